@@ -1,0 +1,77 @@
+// The random values that kernels/reference/hashing.py defines.
+
+constexpr u64 GOLDEN = 0x9E3779B97F4A7C15, PRIME = (u64(1) << 61) - 1;
+
+template <class U>
+INLINE U mix(U z) {
+    z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9;
+    z = (z ^ z >> 27) * 0x94D049BB133111EB;
+    return z ^ z >> 31;
+}
+
+INLINE u64 draw(u64 key, u64 counter) { return mix(key ^ counter * GOLDEN); }
+
+constexpr i64 SPARE_WORDS = 32;  // a buffer of words needs this many more than it is asked for
+
+class Hash {
+    const u64 key;
+    const i64 independence, lanes;
+
+    // Horner's rule at `count` points at once, so that the multiplications overlap.
+    template <class Index>
+    void polynomial(i64 lane, Index index, i64 count, u32* words) const {
+        constexpr i64 POINTS = 32;
+        const u64 coefficients = draw(key, 0);
+        for (i64 first = 0; first < count; first += POINTS) {
+            const i64 n = std::min(POINTS, count - first);
+            u64 value[POINTS] = {};
+            for (i64 term = 0; term < independence; term++) {
+                const u64 coefficient = draw(coefficients, term) >> 3;
+                for (i64 i = 0; i < n; i++) {
+                    __uint128_t product = __uint128_t(value[i]) * (u64(index(first + i)) * lanes + lane);
+                    u64 sum = (u64(product) & PRIME) + u64(product >> 61) + coefficient;
+                    value[i] = (sum & PRIME) + (sum >> 61);
+                }
+            }
+            for (i64 i = 0; i < n; i++) words[first + i] = u32(value[i] % PRIME);
+        }
+    }
+
+   public:
+    Hash(const Source& source, i64 lanes)
+        : key(draw(mix(source.seed + GOLDEN), source.purpose)), independence(source.independence), lanes(lanes) {}
+
+    // The words of `count` consecutive indices. They begin at the pointer returned, within `buffer`.
+    const u32* words(i64 lane, i64 first, i64 count, u32* buffer) const {
+        if (independence) {
+            polynomial(lane, [=](i64 i) { return first + i; }, count, buffer);
+            return buffer;
+        }
+        const u64 lane_key = draw(key, lane);
+        Vec<u64> counters = (iota<u64>() + u64(first >> 1)) * GOLDEN;
+        for (i64 i = 0; i < count + (first & 1); i += LANES<u32>, counters += LANES<u64> * GOLDEN)
+            write(buffer + i, mix(counters ^ lane_key));  // little-endian: the low word comes first
+        return buffer + (first & 1);
+    }
+
+    // The words of any indices.
+    const u32* words(i64 lane, const i64* index, i64 count, u32* buffer) const {
+        const u64 lane_key = draw(key, lane);
+        if (independence) polynomial(lane, [=](i64 i) { return index[i]; }, count, buffer);
+        else for (i64 i = 0; i < count; i++) buffer[i] = u32(draw(lane_key, index[i] >> 1) >> 32 * (index[i] & 1));
+        return buffer;
+    }
+};
+
+template <class T>
+INLINE Vec<T> to_float(Like<u32, T> word) {
+    return __builtin_convertvector(Like<int32_t, T>(word), Vec<T>);
+}
+
+// -log(1 - u) for u = (coarse / 2 + fraction) / 2^31, where `complement` is 1 - fraction.
+template <class T>
+INLINE Vec<T> exponential(Like<u32, T> coarse, Vec<T> fraction, Vec<T> complement) {
+    Vec<T> u = (to_float<T>(coarse >> 1) + fraction) * T(0x1p-31);
+    Vec<T> rest = (to_float<T>(~coarse >> 1) + complement) * T(0x1p-31);
+    return (u - (1 - rest)) - log<T>(rest);
+}

@@ -1,0 +1,123 @@
+// Compiler vector types, and the few functions on them that compilers lack.
+#define INLINE inline __attribute__((always_inline))
+#define UNROLL _Pragma("GCC unroll 16")
+
+template <class T, int N>
+struct VectorOf {
+    typedef T type __attribute__((vector_size(N * sizeof(T))));
+};
+template <class T>
+constexpr int LANES = VECTOR_BYTES / sizeof(T);
+template <class T>
+using Vec = typename VectorOf<T, LANES<T>>::type;
+// As many elements of type E as a Vec<T> has lanes.
+template <class E, class T>
+using Like = typename VectorOf<E, LANES<T>>::type;
+template <class T>
+using Bits = std::conditional_t<sizeof(T) == 4, int32_t, i64>;
+
+template <class V>
+INLINE V read(const void* from) {
+    V value;
+    std::memcpy(&value, from, sizeof value);
+    return value;
+}
+
+template <class V>
+INLINE void write(void* to, V value) {
+    std::memcpy(to, &value, sizeof value);
+}
+
+template <class T>
+INLINE Vec<T> iota() {
+    Vec<T> v;
+    UNROLL for (int i = 0; i < LANES<T>; i++) v[i] = i;
+    return v;
+}
+
+// Lane i of the result is lane Pick::at(i) of a followed by b.
+template <class T, class Pick, int... I>
+INLINE Vec<T> shuffle(Vec<T> a, Vec<T> b, std::integer_sequence<int, I...>) {
+#if defined(__clang__)
+    return __builtin_shufflevector(a, b, Pick::at(I)...);
+#else
+    return __builtin_shuffle(a, b, Vec<Bits<T>>{Pick::at(I)...});
+#endif
+}
+
+template <class T, class Pick>
+INLINE Vec<T> shuffle(Vec<T> a, Vec<T> b) {
+    return shuffle<T, Pick>(a, b, std::make_integer_sequence<int, LANES<T>>{});
+}
+
+template <int L, int H, bool UPPER>
+struct SwapBlocks {
+    static constexpr int at(int i) { return (i & H ? L + i - H : i) + (UPPER ? H : 0); }
+};
+
+template <class T, int H = 1>
+INLINE void transpose(Vec<T>* v) {
+    constexpr int L = LANES<T>;
+    if constexpr (H < L) {
+        UNROLL for (int i = 0; i < L; i++) {
+            if (i & H) continue;
+            Vec<T> a = v[i], b = v[i + H];
+            v[i] = shuffle<T, SwapBlocks<L, H, false>>(a, b);
+            v[i + H] = shuffle<T, SwapBlocks<L, H, true>>(a, b);
+        }
+        transpose<T, 2 * H>(v);
+    }
+}
+
+// Negates the lanes whose bit is set, starting from the lowest bit.
+template <class T>
+INLINE Vec<T> flip(Vec<T> v, u32 bits) {
+#if VECTOR_BYTES == 64
+    if constexpr (sizeof(T) == 4) return _mm512_mask_xor_ps(v, bits, v, _mm512_set1_ps(-0.f));
+    else return _mm512_mask_xor_pd(v, bits, v, _mm512_set1_pd(-0.));
+#else
+    return (((Bits<T>(1) << iota<Bits<T>>()) & Bits<T>(bits & 0xFFFF)) != 0) ? -v : v;
+#endif
+}
+
+// 1 + z r(1) (1 + z r(2) (...)), for a series whose terms have the ratios r.
+template <int TERMS, class T, class Ratio>
+INLINE Vec<T> series(Vec<T> z, Ratio ratio) {
+    double coefficient[TERMS + 1] = {1};
+    UNROLL for (int n = 1; n <= TERMS; n++) coefficient[n] = coefficient[n - 1] * ratio(n);
+    Vec<T> sum = Vec<T>{} + T(coefficient[TERMS]);
+    UNROLL for (int n = TERMS - 1; n >= 0; n--) sum = sum * z + T(coefficient[n]);
+    return sum;
+}
+
+constexpr double LN2 = 0.6931471805599453, PI = 3.141592653589793;
+template <class T>
+constexpr int MANTISSA = sizeof(T) == 4 ? 23 : 52;
+
+// For positive normal numbers: x = m 2^e with m near 1, and log m = 2 atanh((m - 1) / (m + 1)).
+template <class T>
+INLINE Vec<T> log(Vec<T> x) {
+    using I = Vec<Bits<T>>;
+    I e = (I(x) - I(Vec<T>{} + T(0.7071067811865476))) >> MANTISSA<T>;
+    Vec<T> m = Vec<T>(I(x) - e * (Bits<T>(1) << MANTISSA<T>)), z = (m - 1) / (m + 1);
+    auto atanh = z * series<sizeof(T) == 4 ? 4 : 10, T>(z * z, [](int n) { return (2. * n - 1) / (2 * n + 1); });
+    return __builtin_convertvector(__builtin_convertvector(e, Like<int32_t, T>), Vec<T>) * T(LN2) + 2 * atanh;
+}
+
+// For results that are normal numbers.
+template <class T>
+INLINE Vec<T> exp(Vec<T> x) {
+    using U = Vec<std::make_unsigned_t<Bits<T>>>;
+    constexpr T ROUNDER = T(3) * (Bits<T>(1) << (MANTISSA<T> - 1));  // leaves an integer in the low bits
+    Vec<T> shifted = x * T(1 / LN2) + ROUNDER, rest = x - (shifted - ROUNDER) * T(LN2);
+    auto power = series<sizeof(T) == 4 ? 7 : 13, T>(rest, [](int n) { return 1. / n; });
+    return Vec<T>(U(power) + (U(shifted) << MANTISSA<T>));
+}
+
+// For angles within pi / 2 of zero.
+template <class T>
+INLINE void cos_sin(Vec<T> x, Vec<T>& cos, Vec<T>& sin) {
+    constexpr int TERMS = sizeof(T) == 4 ? 6 : 11;
+    cos = series<TERMS, T>(x * x, [](int n) { return -1. / (2 * n * (2 * n - 1)); });
+    sin = x * series<TERMS, T>(x * x, [](int n) { return -1. / (2 * n * (2 * n + 1)); });
+}
