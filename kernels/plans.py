@@ -6,6 +6,7 @@ the matrix's input side covers the columns from ``start`` on. A *line* is one ve
 """
 
 from enum import IntEnum
+from math import isqrt
 from typing import NamedTuple
 
 PRIME = 2**61 - 1  # the field of the polynomial hash
@@ -82,6 +83,31 @@ class Circulant(NamedTuple):
     in_features: int
     out_features: int
     form: str
+
+
+class Chain(NamedTuple):
+    """Several plans, applied one after another."""
+
+    purpose: int
+    in_features: int
+    out_features: int
+    strength: int  # an SRHT's rounds, or the independence that Meka's chain starts from
+
+    @property
+    def stages(self) -> list[Hadamard | Dense]:
+        size, stage = next_power_of_two(self.in_features), Purpose(self.purpose).stage
+        if self.purpose == Purpose.SRHT:
+            mixing = [Hadamard(size, size**-0.5, stage(n)) for n in range(1, self.strength)]
+            return [*mixing, Hadamard(size, self.out_features**-0.5, stage(0), self.out_features)]
+        found: list[Hadamard | Dense] = []
+        while (kept := next_power_of_two(isqrt(size * self.out_features**2))) < size:
+            found.append(Hadamard(size, kept**-0.5, stage(len(found) + 1), kept, self.strength << len(found), self.strength))
+            size = kept
+        return [*found, Dense(stage(0), self.out_features, False, self.strength)]
+
+
+class Rotation(NamedTuple):
+    features: int
 
 
 def next_power_of_two(n: int) -> int:

@@ -17,7 +17,7 @@ def sampled_rows(seed: Tensor, plan: Hadamard) -> Tensor:
         stratum = torch.arange(plan.samples, device=seed.device)
         width = plan.size // plan.samples
         return stratum * width + hashing.words(seed, plan.purpose + 128, 0, stratum, plan.sampler_independence) % width
-    # The rows with the smallest draws are a uniform sample, and draws never tie.
+    # The rows with the smallest draws, read as int64, are a uniform sample, and draws never tie.
     key, best = hashing.lane_key(seed, plan.purpose, 1), seed.new_empty(0)
     for span in spans(plan.size, max(plan.samples, 1 << 18)):
         rows = torch.cat([best, torch.arange(span.start, span.stop, device=seed.device)])

@@ -1,0 +1,1 @@
+"""The sketches: a file for each family, with its maths and parameters and no device code."""
