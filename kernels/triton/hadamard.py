@@ -13,7 +13,7 @@ from ..plans import Hadamard
 from ..reference.hadamard import column_signs, sampled_rows
 from ..tables import cached
 from ..tiles import TILE, line_tiles, wide
-from .launch import at, ceil_div, fit, launch, lines_last, locate, widen
+from .launch import at, ceil_div, fit, launch, lines_last, locate, strides_of, widen
 
 PROGRAM_BYTES = 64 << 10  # of sums in one program's registers
 LEAST_ELEMENTS = 2048  # in one program
@@ -21,34 +21,52 @@ RUN = 16  # neighbours in memory that a strided pass reads together
 
 
 @triton.jit
-def _stages(x: tl.tensor, BITS: tl.constexpr) -> tl.tensor:
-    """Transform the middle axis. Each stage pairs the top bit of the index, and moves it to the bottom."""
-    LINES: tl.constexpr = x.shape[0]
-    SIZE: tl.constexpr = x.shape[1]
-    SPAN: tl.constexpr = x.shape[2]
-    for _ in tl.static_range(BITS):
-        a, b = tl.split(x.reshape(LINES, 2, SIZE // 2, SPAN).permute(0, 2, 3, 1))
-        x = tl.join(a + b, a - b).permute(0, 1, 3, 2).reshape(LINES, SIZE, SPAN)
-    return x
+def _stage(x: tl.tensor, BIT: tl.constexpr) -> tl.tensor:
+    """Butterflies on one bit of the flat index, counted from the top."""
+    a, b = tl.split(x.reshape(1 << BIT, 2, x.numel >> (BIT + 1)).permute(0, 2, 1))
+    return tl.join(a + b, a - b).permute(0, 2, 1).reshape(x.shape)
+
+
+@triton.jit
+def _round(x: tl.tensor, ABOVE: tl.constexpr, BITS: tl.constexpr) -> tl.tensor:
+    """Butterflies on some neighbouring bits, after one exchange between threads.
+
+    Triton keeps the top bits of an index in each thread's registers, so the bits are moved there first.
+    """
+    BELOW: tl.constexpr = x.numel // ABOVE >> BITS
+    moved = x.reshape(ABOVE, 1 << BITS, BELOW).permute(1, 0, 2)
+    for bit in tl.static_range(BITS):
+        moved = _stage(moved, bit)
+    return moved.permute(1, 0, 2).reshape(x.shape)
 
 
 @triton.jit
 def _place(index: tl.tensor, slots: tl.tensor, start: tl.tensor, length: tl.tensor) -> tuple:
     """Where an index of the whole transform lies in a tensor, and whether it lies there at all."""
     if slots is None:
-        position, inside = index - start, (index >= start) & (index < start + length)
+        position = index - start
+        inside = position.to(tl.uint64) < tl.cast(length, tl.uint64)  # one comparison keeps the accesses vectorised
     else:
-        slot = tl.load(slots + index)
+        # Loaded flat and one to a thread, which is how the samples themselves are moved.
+        slot = tl.load(tl.max_contiguous(slots + index.reshape(index.numel), 1)).reshape(index.shape)
         position, inside = slot.to(tl.int64), slot >= 0
     return position, inside
 
 
 @triton.jit
+def _signs(table: tl.tensor, index: tl.tensor, STEP: tl.constexpr) -> tl.tensor:
+    pointers = table + index
+    if STEP == 1 and index.shape[1] >= 16:  # sixteen to a thread would force that layout on the values too
+        pointers = tl.max_contiguous(pointers, (1, 4, 1))
+    return tl.load(pointers)
+
+
+@triton.jit
 def _butterfly(
-    x: tl.tensor, x_strides: tuple, x_signs: tl.tensor, x_slots: tl.tensor, x_start: tl.tensor, x_length: tl.tensor,
-    out: tl.tensor, out_strides: tuple, out_signs: tl.tensor, out_slots: tl.tensor, out_start: tl.tensor, out_length: tl.tensor,
+    x: tl.tensor, x_strides: tl.tuple, x_signs: tl.tensor, x_slots: tl.tensor, x_start: tl.tensor, x_length: tl.tensor,
+    out: tl.tensor, out_strides: tl.tuple, out_signs: tl.tensor, out_slots: tl.tensor, out_start: tl.tensor, out_length: tl.tensor,
     scale: tl.float64, tiles: tl.tensor, lines: tl.tensor,
-    STEP: tl.constexpr, BITS: tl.constexpr, SPAN: tl.constexpr, LINES: tl.constexpr,
+    STEP: tl.constexpr, BITS: tl.constexpr, SPAN: tl.constexpr, LINES: tl.constexpr, ROUND: tl.constexpr,
 ) -> None:  # fmt: skip
     """Transform ``2**BITS`` elements ``STEP`` apart, for ``SPAN`` neighbouring offsets in ``LINES`` lines."""
     SIZE: tl.constexpr = 1 << BITS
@@ -56,16 +74,19 @@ def _butterfly(
     first = tile // (STEP // SPAN) * (STEP * SIZE) + tile % (STEP // SPAN) * SPAN
     index = first + tl.arange(0, SIZE)[None, :, None].to(tl.int64) * STEP + tl.arange(0, SPAN)[None, None, :]
     line = panel * LINES + tl.arange(0, LINES)[:, None, None]
+    live = True if LINES == 1 else line < lines
 
     position, inside = _place(index, x_slots, x_start, x_length)
-    values = widen(tl.load(at(x, x_strides, group, position, line), inside & (line < lines), other=0.0))
+    values = widen(tl.load(at(x, x_strides, group, position, line), inside & live, other=0.0))
     if x_signs is not None:
-        values *= tl.load(x_signs + index).to(values.dtype)
-    values = _stages(values, BITS) * tl.full((), scale, values.dtype)
+        values *= _signs(x_signs, index, STEP).to(values.dtype)
+    for done in tl.static_range(0, BITS, ROUND):
+        values = _round(values, LINES << done, min(BITS - done, ROUND))
+    values *= tl.full((), scale, values.dtype)
     if out_signs is not None:
-        values *= tl.load(out_signs + index).to(values.dtype)
+        values *= _signs(out_signs, index, STEP).to(values.dtype)
     position, inside = _place(index, out_slots, out_start, out_length)
-    tl.store(at(out, out_strides, group, position, line), values, inside & (line < lines))
+    tl.store(at(out, out_strides, group, position, line), values, inside & live)
 
 
 @cached
@@ -103,15 +124,15 @@ def hadamard(x: Tensor, out: Tensor, seed: Tensor | None, plan: Hadamard, start:
     at_once = x.shape[0] * x.shape[2] if len(passes) == 1 else max(TILE // plan.size, passes[0][3])
     for tile in line_tiles(x, at_once):
         groups, _, lines = x[tile].shape
-        ends = [(x[tile], x.stride(), *source), (out[tile], out.stride(), *target)]
+        ends = [(x[tile], strides_of(x), *source), (out[tile], strides_of(out), *target)]
         if len(passes) > 1:
             shape = (groups, plan.size, lines) if side_by_side else (groups, lines, plan.size)
             scratch = x.new_empty(shape, dtype=dtype).transpose(1, 1 if side_by_side else 2)
-            ends[1:1] = [(scratch, scratch.stride(), None, None, 0, plan.size)] * (len(passes) - 1)
+            ends[1:1] = [(scratch, strides_of(scratch), None, None, 0, plan.size)] * (len(passes) - 1)
         for number, (step, bits, span, width) in enumerate(passes):
             tiles, scale = plan.size // (span << bits), plan.scale if number == len(passes) - 1 else 1.0
             warps = max((width * span << bits) * dtype.itemsize // 4096, 1)
             launch(
                 _butterfly, groups * tiles * ceil_div(lines, width), *ends[number], *ends[number + 1],
-                scale, tiles, lines, step, bits, span, width, num_warps=warps,
+                scale, tiles, lines, step, bits, span, width, 5 if dtype.itemsize == 4 else 4, num_warps=warps,
             )  # fmt: skip

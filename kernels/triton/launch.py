@@ -28,6 +28,11 @@ def lines_last(x: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
     return (x, *others)
 
 
+def strides_of(x: Tensor) -> tuple[int, ...]:
+    """An axis of one element gets stride 0. Its own stride could hide from Triton that accesses are aligned."""
+    return tuple(stride if size > 1 else 0 for size, stride in zip(x.shape, x.stride(), strict=True))
+
+
 def fit(length: int, most: int) -> int:
     """A tile's side: a power of two that covers ``length``, or else ``most``."""
     return min(next_power_of_two(length), most)
@@ -46,7 +51,7 @@ def locate(inner_tiles: tl.tensor, middle_tiles: tl.tensor) -> tuple:
 
 
 @triton.jit
-def at(tensor: tl.tensor, strides: tuple, group: tl.tensor, position: tl.tensor, line: tl.tensor) -> tl.tensor:
+def at(tensor: tl.tensor, strides: tl.tuple, group: tl.tensor, position: tl.tensor, line: tl.tensor) -> tl.tensor:
     return tensor + group * strides[0] + position * strides[1] + line * strides[2]
 
 
@@ -58,7 +63,7 @@ def widen(x: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def _copy(
-    x: tl.tensor, x_strides: tuple, out: tl.tensor, out_strides: tuple, length: tl.tensor, lines: tl.tensor,
+    x: tl.tensor, x_strides: tl.tuple, out: tl.tensor, out_strides: tl.tuple, length: tl.tensor, lines: tl.tensor,
     LENGTH: tl.constexpr, LINES: tl.constexpr,
 ) -> None:  # fmt: skip
     tile, panel, group = locate(tl.cdiv(length, LENGTH), tl.cdiv(lines, LINES))
@@ -73,5 +78,5 @@ def copy(x: Tensor, out: Tensor) -> Tensor:
     groups, length, lines = x.shape
     width = fit(lines, 64)
     programs = groups * ceil_div(length, 2048 // width) * ceil_div(lines, width)
-    launch(_copy, programs, x, x.stride(), out, out.stride(), length, lines, 2048 // width, width)
+    launch(_copy, programs, x, strides_of(x), out, strides_of(out), length, lines, 2048 // width, width)
     return out

@@ -10,10 +10,11 @@ import triton.language as tl
 from torch import Tensor
 
 from ..plans import Scatter
+from ..reference import scatter as reference
 from ..tables import cached
 from ..tiles import TILE, line_tiles, spans, wide
 from . import hashing
-from .launch import FULL_GPU, at, ceil_div, copy, fit, launch, lines_last, locate, widen
+from .launch import FULL_GPU, at, ceil_div, copy, fit, launch, lines_last, locate, strides_of, widen
 
 TABLE_ENTRIES = 1 << 22  # in a table of columns by bucket: 32 MiB in float32
 SPREAD = 1 << 16  # atomics on fewer sums than this would queue, so they go to several copies
@@ -80,7 +81,7 @@ def entries(seed: Tensor, plan: Scatter, columns: Tensor, dtype: torch.dtype) ->
 @triton.jit(do_not_specialize=[*RUNTIME, "copies"], do_not_specialize_on_alignment=["sums"])
 def _scatter(
     seed: tl.tensor, purpose: tl.tensor, rows: tl.tensor, blocks: tl.tensor, factor: tl.float64, KIND: tl.constexpr,
-    x: tl.tensor, strides: tuple, sums: tl.tensor, copies: tl.tensor, start: tl.tensor, length: tl.tensor,
+    x: tl.tensor, strides: tl.tuple, sums: tl.tensor, copies: tl.tensor, start: tl.tensor, length: tl.tensor,
     lines: tl.tensor, COLUMNS: tl.constexpr, LINES: tl.constexpr,
 ) -> None:  # fmt: skip
     tile, panel, group = locate(tl.cdiv(length, COLUMNS), tl.cdiv(lines, LINES))
@@ -98,7 +99,7 @@ def _scatter(
 @triton.jit(do_not_specialize=RUNTIME)
 def _gather(
     seed: tl.tensor, purpose: tl.tensor, rows: tl.tensor, blocks: tl.tensor, factor: tl.float64, KIND: tl.constexpr,
-    y: tl.tensor, y_strides: tuple, out: tl.tensor, out_strides: tuple, start: tl.tensor, length: tl.tensor,
+    y: tl.tensor, y_strides: tl.tuple, out: tl.tensor, out_strides: tl.tuple, start: tl.tensor, length: tl.tensor,
     lines: tl.tensor, COLUMNS: tl.constexpr, LINES: tl.constexpr,
 ) -> None:  # fmt: skip
     tile, panel, group = locate(tl.cdiv(length, COLUMNS), tl.cdiv(lines, LINES))
@@ -114,7 +115,7 @@ def _gather(
 
 @triton.jit(do_not_specialize=["rows"])
 def _collect(
-    x: tl.tensor, x_strides: tuple, out: tl.tensor, out_strides: tuple, bounds: tl.tensor, columns: tl.tensor,
+    x: tl.tensor, x_strides: tl.tuple, out: tl.tensor, out_strides: tl.tuple, bounds: tl.tensor, columns: tl.tensor,
     weights: tl.tensor, rows: tl.tensor, lines: tl.tensor, ENTRIES: tl.constexpr, LINES: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program sums one bucket's columns in a fixed order. Buckets change fastest, so a panel of x stays in cache."""
@@ -133,7 +134,7 @@ def _collect(
 
 def _by_bucket(seed: Tensor, plan: Scatter, start: int, length: int, dtype: torch.dtype) -> tuple[Tensor, ...]:
     """Some columns in CSR form."""
-    rows, values = entries(seed, plan, torch.arange(start, start + length, device=seed.device), dtype)
+    rows, values = reference.entries(seed, plan, torch.arange(start, start + length, device=seed.device), dtype)
     rows, order = rows.flatten().int().sort(stable=True)
     every_row = torch.arange(plan.out_features + 1, dtype=torch.int32, device=seed.device)
     return torch.searchsorted(rows, every_row, out_int32=True), (order % length).int(), values.flatten()[order]
@@ -144,18 +145,18 @@ _kept_by_bucket = cached(_by_bucket)
 
 def _sum_by_bucket(x: Tensor, out: Tensor, table: tuple[Tensor, ...]) -> Tensor:
     groups, rows, lines = out.shape
-    width = fit(lines, 512 // x.itemsize)  # a warp's widest load
+    width = fit(lines, 512 if x.itemsize < 8 else 256)  # wide, because each program reads the table for itself
     programs = groups * rows * ceil_div(lines, width)
-    depth = min(4096 // x.itemsize // width, 128)
-    launch(_collect, programs, x, x.stride(), out, out.stride(), *table, rows, lines, depth, width, num_warps=1)
+    depth = min((2048 if x.itemsize < 8 else 1024) // width, 128)
+    launch(_collect, programs, x, strides_of(x), out, strides_of(out), *table, rows, lines, depth, width, num_warps=1)
     return out
 
 
 def _tile(x: Tensor) -> tuple[int, int, int]:
-    """The number of programs, and the columns and lines of each."""
+    """The number of programs, and the columns and lines of each. A program is one warp: a second would hash again."""
     groups, length, lines = x.shape
     width = fit(lines, 128 if x.itemsize < 8 else 64)
-    depth = max(min(2048 // width, 128), 16)
+    depth = min((1024 if x.itemsize < 8 else 512) // width, 128)  # a thread hashes eight columns at most
     return groups * ceil_div(length, depth) * ceil_div(lines, width), depth, width
 
 
@@ -172,7 +173,7 @@ def _sums(x: Tensor, seed: Tensor, plan: Scatter, start: int) -> Tensor:
     programs, depth, width = _tile(x)
     copies = max(min(SPREAD // (groups * rows * lines), programs // FULL_GPU), 1)
     sums = x.new_zeros(groups, copies, rows, lines, dtype=dtype)
-    launch(_scatter, programs, *_matrix(seed, plan), x, x.stride(), sums, copies, start, length, lines, depth, width, num_warps=1)
+    launch(_scatter, programs, *_matrix(seed, plan), x, strides_of(x), sums, copies, start, length, lines, depth, width, num_warps=1)
     return sums.sum(1) if copies > 1 else sums[:, 0]
 
 
@@ -188,14 +189,14 @@ def scatter(x: Tensor, out: Tensor, seed: Tensor, plan: Scatter, start: int, adj
             y, part = x[tile], out[tile]
             y = y if side_by_side or lines == 1 else copy(y, y.new_empty(y.shape))
             programs, depth, width = _tile(part)
-            launch(_gather, programs, *_matrix(seed, plan), y, y.stride(), part, part.stride(), start, length, part.shape[2], depth, width, num_warps=1)
+            launch(_gather, programs, *_matrix(seed, plan), y, strides_of(y), part, strides_of(part), start, length, part.shape[2], depth, width, num_warps=1)
         else:
             copy(_sums(x[tile], seed, plan, start), out[tile])
 
 
 @triton.jit(do_not_specialize=["rows", "blocks"])
 def _peaks(
-    sums: tl.tensor, values: tl.tensor, places: tl.tensor, strides: tuple, rows: tl.tensor, blocks: tl.tensor,
+    sums: tl.tensor, values: tl.tensor, places: tl.tensor, strides: tl.tuple, rows: tl.tensor, blocks: tl.tensor,
     lines: tl.tensor, ROWS: tl.constexpr, LINES: tl.constexpr,
 ) -> None:  # fmt: skip
     panel, block, group = locate(tl.cdiv(lines, LINES), blocks)
@@ -226,4 +227,4 @@ def peaks(x: Tensor, values: Tensor, rows: Tensor, seed: Tensor, plan: Scatter) 
         groups, _, lines = sums.shape
         width = fit(lines, 8)  # one sector of memory, so that there are many programs
         programs = groups * plan.blocks * ceil_div(lines, width)
-        launch(_peaks, programs, sums, values[tile], rows[tile], values.stride(), plan.out_features, plan.blocks, lines, 1024 // width, width)
+        launch(_peaks, programs, sums, values[tile], rows[tile], strides_of(values), plan.out_features, plan.blocks, lines, 1024 // width, width)
