@@ -101,7 +101,9 @@ class Chain(NamedTuple):
             return [*mixing, Hadamard(size, self.out_features**-0.5, stage(0), self.out_features)]
         found: list[Hadamard | Dense] = []
         while (kept := next_power_of_two(isqrt(size * self.out_features**2))) < size:
-            found.append(Hadamard(size, kept**-0.5, stage(len(found) + 1), kept, self.strength << len(found), self.strength))
+            found.append(
+                Hadamard(size, kept**-0.5, stage(len(found) + 1), kept, self.strength << len(found), self.strength)
+            )
             size = kept
         return [*found, Dense(stage(0), self.out_features, False, self.strength)]
 

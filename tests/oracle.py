@@ -145,7 +145,9 @@ BUILDERS = {
     "SparseJL": lambda S, index: scatter(S, 1, index, S.sparsity),
     "CountSketch": lambda S, index: scatter(S, 2, index, 1),
     "MaxStable": lambda S, index: scatter(S, 3, index, S.repeats, S.p),
-    "GaussianJL": lambda S, index: np.array([normals(S.seed, 4, row, index) for row in range(S.out_features)]) / math.sqrt(S.out_features),
+    "GaussianJL": lambda S, index: (
+        np.array([normals(S.seed, 4, row, index) for row in range(S.out_features)]) / math.sqrt(S.out_features)
+    ),
     "RademacherJL": lambda S, index: rademacher(S, 5, index),
     "CirculantJL": circulant,
     "SRHT": srht,
@@ -177,5 +179,10 @@ def assert_close(actual, expected, roundings=1):
     allowed = roundings * torch.finfo(actual.dtype).eps + 32 * sums
     if expected.numel():
         exact = torch.complex128 if actual.is_complex() else torch.float64
-        error, unit = (actual.detach().cpu().to(exact) - expected.detach().cpu()).abs().max(), expected.detach().abs().max().cpu()
-        assert error <= allowed * unit, f"off by {error / unit:.2e} of the largest value, where {allowed:.2e} is allowed"
+        error, unit = (
+            (actual.detach().cpu().to(exact) - expected.detach().cpu()).abs().max(),
+            expected.detach().abs().max().cpu(),
+        )
+        assert error <= allowed * unit, (
+            f"off by {error / unit:.2e} of the largest value, where {allowed:.2e} is allowed"
+        )

@@ -9,7 +9,15 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
-FLOATS = (torch.float32, torch.float16, torch.bfloat16, torch.float64, torch.complex64, torch.complex128, torch.complex32)
+FLOATS = (
+    torch.float32,
+    torch.float16,
+    torch.bfloat16,
+    torch.float64,
+    torch.complex64,
+    torch.complex128,
+    torch.complex32,
+)
 
 
 def integer(name: str, value: Any, low: int = 1, high: int = 2**63 - 1) -> int:
@@ -46,7 +54,11 @@ def seed_or_random(seed: int | None) -> int:
 def floating(name: str, x: Any) -> Tensor:
     """``x``, with integers and booleans turned into the default float dtype."""
     if not isinstance(x, Tensor):
-        hint = "Convert a NumPy array with torch.from_numpy" if type(x).__module__ == "numpy" else "Convert it with torch.as_tensor"
+        hint = (
+            "Convert a NumPy array with torch.from_numpy"
+            if type(x).__module__ == "numpy"
+            else "Convert it with torch.as_tensor"
+        )
         raise TypeError(f"{name} must be a torch.Tensor, got {type(x).__module__}.{type(x).__name__}. {hint}")
     if x.dtype in FLOATS:
         return x

@@ -25,12 +25,28 @@ instruction_set = _select_instructions()
 
 
 def call(
-    x: Tensor, out: Tensor, seed: Tensor | None, purpose: int, independence: int, start: int, adjoint: bool, scale: float, cost: int
+    x: Tensor,
+    out: Tensor,
+    seed: Tensor | None,
+    purpose: int,
+    independence: int,
+    start: int,
+    adjoint: bool,
+    scale: float,
+    cost: int,
 ) -> tuple:
     """The arguments that every kernel starts with. ``cost`` is the work for each element."""
     shape, out_shape = x.shape, out.shape
-    if not (x.is_cpu and out.is_cpu) or shape[0] != out_shape[0] or shape[2] != out_shape[2] or 0 in shape or 0 in out_shape:
-        raise ValueError(f"need non-empty CPU tensors with one batch, got {shape} on {x.device} and {out_shape} on {out.device}")
+    if (
+        not (x.is_cpu and out.is_cpu)
+        or shape[0] != out_shape[0]
+        or shape[2] != out_shape[2]
+        or 0 in shape
+        or 0 in out_shape
+    ):
+        raise ValueError(
+            f"need non-empty CPU tensors with one batch, got {shape} on {x.device} and {out_shape} on {out.device}"
+        )
     dtype, out_dtype = DTYPES[x.dtype], DTYPES[out.dtype]
     if (dtype == 3) != (out_dtype == 3) or start < 0:
         raise ValueError(f"cannot write {x.dtype} to {out.dtype} from column {start}")

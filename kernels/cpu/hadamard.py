@@ -26,7 +26,12 @@ def hadamard(x: Tensor, out: Tensor, seed: Tensor | None, plan: Hadamard, start:
     if plan.samples:
         # Every window pays for each sample: a scalar add along a line, but only a vector add across lines.
         import os
-        window = max(SAMPLED_WINDOW, int(os.environ.get("F",8)) * plan.samples) if along_memory else max(SAMPLED_WINDOW // 8, int(os.environ.get("F",1))*plan.samples)
+
+        window = (
+            max(SAMPLED_WINDOW, int(os.environ.get("F", 8)) * plan.samples)
+            if along_memory
+            else max(SAMPLED_WINDOW // 8, int(os.environ.get("F", 1)) * plan.samples)
+        )
         return _run(x, out, seed, plan, start, adjoint, min(next_power_of_two(window), size))
 
     check_length("columns", columns, size)

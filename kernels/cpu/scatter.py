@@ -8,7 +8,9 @@ from ..tiles import wide
 from .binding import call, check_length, native
 
 
-def _run(x: Tensor, out: Tensor, seed: Tensor, plan: Scatter, start: int, adjoint: bool, rows: int = 0, columns: int = 0) -> None:
+def _run(
+    x: Tensor, out: Tensor, seed: Tensor, plan: Scatter, start: int, adjoint: bool, rows: int = 0, columns: int = 0
+) -> None:
     if not (0 < plan.blocks <= plan.out_features < 2**31 and 0 <= plan.prime <= plan.out_features // plan.blocks):
         raise ValueError(f"the blocks of {plan} do not fit its rows")
     common = call(x, out, seed, plan.purpose, plan.independence, start, adjoint, plan.scale, plan.blocks)
@@ -31,6 +33,11 @@ def scatter(x: Tensor, out: Tensor, seed: Tensor, plan: Scatter, start: int, adj
 
 def peaks(x: Tensor, values: Tensor, rows: Tensor, seed: Tensor, plan: Scatter) -> None:
     check_length("blocks", values, plan.blocks)
-    if (rows.shape, rows.stride(), rows.dtype, values.dtype) != (values.shape, values.stride(), torch.int64, wide(x.dtype)):
+    if (rows.shape, rows.stride(), rows.dtype, values.dtype) != (
+        values.shape,
+        values.stride(),
+        torch.int64,
+        wide(x.dtype),
+    ):
         raise ValueError(f"peaks of {x.dtype} need {wide(x.dtype)} values and int64 rows of one layout")
     _run(x, values, seed, plan, 0, False, rows.data_ptr())

@@ -57,7 +57,9 @@ def polynomial(coefficients: Tensor, point: Tensor, prime: int = PRIME) -> Tenso
     return value
 
 
-def words(seed: Tensor, purpose: int, lane: Tensor | int, index: Tensor, independence: int = 0, lanes: int = 1) -> Tensor:
+def words(
+    seed: Tensor, purpose: int, lane: Tensor | int, index: Tensor, independence: int = 0, lanes: int = 1
+) -> Tensor:
     """32 random bits for each lane and index. With ``independence=t``, any t words are independent."""
     if independence:
         coefficients = _shift(draw(lane_key(seed, purpose, 0), torch.arange(independence, device=seed.device)), 3)
@@ -71,7 +73,13 @@ def sign(word: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def signs(
-    seed: Tensor, purpose: int, lane: Tensor | int, index: Tensor, dtype: torch.dtype, independence: int = 0, lanes: int = 1
+    seed: Tensor,
+    purpose: int,
+    lane: Tensor | int,
+    index: Tensor,
+    dtype: torch.dtype,
+    independence: int = 0,
+    lanes: int = 1,
 ) -> Tensor:
     """Random signs, 32 to a word."""
     return sign(words(seed, purpose, lane, index >> 5, independence, lanes) >> (index & 31), dtype)

@@ -1,9 +1,10 @@
 """Products with a Gaussian or sign matrix whose tiles are generated in registers, straight into ``tl.dot``."""
 
 import torch
+from torch import Tensor
+
 import triton
 import triton.language as tl
-from torch import Tensor
 from triton.language import target_info
 
 from ..plans import Dense
@@ -23,7 +24,9 @@ def _no_tensor_cores() -> bool:
 
 
 @triton.jit
-def _tile(key: tl.tensor, row: tl.tensor, strip: tl.tensor, rows: tl.tensor, KIND: tl.constexpr, DTYPE: tl.constexpr) -> tl.tensor:
+def _tile(
+    key: tl.tensor, row: tl.tensor, strip: tl.tensor, rows: tl.tensor, KIND: tl.constexpr, DTYPE: tl.constexpr
+) -> tl.tensor:
     """Unscaled entries ``(len(row), COLUMNS)``, from column ``strip * COLUMNS`` on."""
     if KIND[0]:
         pair = strip * (COLUMNS // 2) + tl.arange(0, COLUMNS // 2)
@@ -36,8 +39,10 @@ def _tile(key: tl.tensor, row: tl.tensor, strip: tl.tensor, rows: tl.tensor, KIN
 
 
 @triton.jit
-def _dot(a: tl.tensor, b: tl.tensor, total: tl.tensor, DTYPE: tl.constexpr, PRECISION: tl.constexpr = "ieee") -> tl.tensor:
-    if not (INTERPRETED and DTYPE == tl.bfloat16):  # which the interpreter would multiply as integers
+def _dot(
+    a: tl.tensor, b: tl.tensor, total: tl.tensor, DTYPE: tl.constexpr, PRECISION: tl.constexpr = "ieee"
+) -> tl.tensor:
+    if not (INTERPRETED and tl.bfloat16 == DTYPE):  # which the interpreter would multiply as integers
         a, b = a.to(DTYPE), b.to(DTYPE)
     else:
         a, b = a.to(tl.float32), b.to(tl.float32)
@@ -52,7 +57,9 @@ def _split(x: tl.tensor) -> tuple:
 
 
 @triton.jit
-def _accumulate(entries: tl.tensor, values: tl.tensor, total: tl.tensor, GAUSSIAN: tl.constexpr, TF32: tl.constexpr) -> tl.tensor:
+def _accumulate(
+    entries: tl.tensor, values: tl.tensor, total: tl.tensor, GAUSSIAN: tl.constexpr, TF32: tl.constexpr
+) -> tl.tensor:
     """``total + entries @ values``. A float32 is three bfloat16s, so tensor cores can keep all its digits."""
     if _no_tensor_cores():
         total = _dot(entries, values, total, total.dtype)
@@ -121,7 +128,13 @@ def dense(x: Tensor, out: Tensor, seed: Tensor, plan: Dense, start: int, adjoint
     groups, _, lines = x.shape
     tf32 = x.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision == "tf32"
     # Larger tiles spill registers on some target.
-    depth, most = (16, 16) if x.itemsize == 8 else (32, 32) if _no_tensor_cores() else (32 if adjoint or x.itemsize == 4 else 64, 64)
+    depth, most = (
+        (16, 16)
+        if x.itemsize == 8
+        else (32, 32)
+        if _no_tensor_cores()
+        else (32 if adjoint or x.itemsize == 4 else 64, 64)
+    )
     width = max(fit(lines, most), 16)
     panels, strips = groups * ceil_div(lines, width), ceil_div(start % COLUMNS.value + length, COLUMNS.value)
     named = (seed, plan.purpose, plan.out_features, plan.scale, (plan.gaussian, plan.independence), x, strides_of(x))
@@ -131,6 +144,8 @@ def dense(x: Tensor, out: Tensor, seed: Tensor, plan: Dense, start: int, adjoint
     tiles = panels * ceil_div(plan.out_features, depth)
     parts = max(min(2 * FULL_GPU // tiles, strips // 8), 1)
     sums = out[None] if parts == 1 else x.new_empty(parts, *out.shape, dtype=wide(x.dtype))
-    launch(_project, tiles * parts, *named, sums, strides_of(sums[0]), start, length, lines, parts, sums.stride(0), *tiling)
+    launch(
+        _project, tiles * parts, *named, sums, strides_of(sums[0]), start, length, lines, parts, sums.stride(0), *tiling
+    )
     if parts > 1:
         out.copy_(sums.sum(0))

@@ -5,9 +5,10 @@ registers. Longer lines go through scratch memory, a tile of lines at a time.
 """
 
 import torch
+from torch import Tensor
+
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from ..plans import Hadamard
 from ..reference.hadamard import column_signs, sampled_rows

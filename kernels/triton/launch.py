@@ -4,9 +4,10 @@ import contextlib
 from typing import Any
 
 import torch
+from torch import Tensor
+
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from ..plans import next_power_of_two
 

@@ -5,9 +5,10 @@ bucket is then one run of memory, and one hash serves all the lines of a tile.
 """
 
 import torch
+from torch import Tensor
+
 import triton
 import triton.language as tl
-from torch import Tensor
 
 from ..plans import Scatter
 from ..reference import scatter as reference
@@ -41,7 +42,10 @@ def _entry(
         bucket = tl.umulhi(word, (size + (block < longer)).to(tl.uint32))
     value = tl.full((), factor, DTYPE)
     if KIND[3]:
-        coarse, fine = hashing.words(key, block + blocks, column, 0, 1), hashing.words(key, block + 2 * blocks, column, 0, 1)
+        coarse, fine = (
+            hashing.words(key, block + blocks, column, 0, 1),
+            hashing.words(key, block + 2 * blocks, column, 0, 1),
+        )
         fraction = ((fine >> 1).to(DTYPE) + 0.5) * hashing.ULP
         complement = ((0x7FFFFFFF - (fine >> 1)).to(DTYPE) + 0.5) * hashing.ULP
         value = tl.exp(value * tl.log(hashing.exponential(coarse, fraction, complement, DTYPE)))
@@ -173,7 +177,21 @@ def _sums(x: Tensor, seed: Tensor, plan: Scatter, start: int) -> Tensor:
     programs, depth, width = _tile(x)
     copies = max(min(SPREAD // (groups * rows * lines), programs // FULL_GPU), 1)
     sums = x.new_zeros(groups, copies, rows, lines, dtype=dtype)
-    launch(_scatter, programs, *_matrix(seed, plan), x, strides_of(x), sums, copies, start, length, lines, depth, width, num_warps=1)
+    launch(
+        _scatter,
+        programs,
+        *_matrix(seed, plan),
+        x,
+        strides_of(x),
+        sums,
+        copies,
+        start,
+        length,
+        lines,
+        depth,
+        width,
+        num_warps=1,
+    )
     return sums.sum(1) if copies > 1 else sums[:, 0]
 
 
@@ -181,7 +199,13 @@ def scatter(x: Tensor, out: Tensor, seed: Tensor, plan: Scatter, start: int, adj
     x, out = lines_last(x, out)
     groups, length, lines = (out if adjoint else x).shape
     side_by_side = x.stride(2) == 1 and lines >= 32
-    if not adjoint and side_by_side and start == 0 and length * plan.blocks <= TABLE_ENTRIES and groups * lines * plan.out_features >= SPREAD:
+    if (
+        not adjoint
+        and side_by_side
+        and start == 0
+        and length * plan.blocks <= TABLE_ENTRIES
+        and groups * lines * plan.out_features >= SPREAD
+    ):
         _sum_by_bucket(x, out, _kept_by_bucket(seed, plan, 0, length, wide(x.dtype)))
         return
     for tile in line_tiles(x, TILE // plan.out_features):
@@ -189,7 +213,21 @@ def scatter(x: Tensor, out: Tensor, seed: Tensor, plan: Scatter, start: int, adj
             y, part = x[tile], out[tile]
             y = y if side_by_side or lines == 1 else copy(y, y.new_empty(y.shape))
             programs, depth, width = _tile(part)
-            launch(_gather, programs, *_matrix(seed, plan), y, strides_of(y), part, strides_of(part), start, length, part.shape[2], depth, width, num_warps=1)
+            launch(
+                _gather,
+                programs,
+                *_matrix(seed, plan),
+                y,
+                strides_of(y),
+                part,
+                strides_of(part),
+                start,
+                length,
+                part.shape[2],
+                depth,
+                width,
+                num_warps=1,
+            )
         else:
             copy(_sums(x[tile], seed, plan, start), out[tile])
 
@@ -217,7 +255,9 @@ def _peaks(
         first += ROWS
     best = tl.min(tl.where(largest == tl.max(largest, 0, keep_dims=True), place, stop), 0, keep_dims=True).to(tl.int64)
     tl.store(at(places, strides, group, block, line), best, line < lines)
-    tl.store(at(values, strides, group, block, line), tl.load(sums + best * lines, line < lines, other=0.0), line < lines)
+    tl.store(
+        at(values, strides, group, block, line), tl.load(sums + best * lines, line < lines, other=0.0), line < lines
+    )
 
 
 def peaks(x: Tensor, values: Tensor, rows: Tensor, seed: Tensor, plan: Scatter) -> None:
@@ -227,4 +267,16 @@ def peaks(x: Tensor, values: Tensor, rows: Tensor, seed: Tensor, plan: Scatter) 
         groups, _, lines = sums.shape
         width = fit(lines, 8)  # one sector of memory, so that there are many programs
         programs = groups * plan.blocks * ceil_div(lines, width)
-        launch(_peaks, programs, sums, values[tile], rows[tile], strides_of(values), plan.out_features, plan.blocks, lines, 1024 // width, width)
+        launch(
+            _peaks,
+            programs,
+            sums,
+            values[tile],
+            rows[tile],
+            strides_of(values),
+            plan.out_features,
+            plan.blocks,
+            lines,
+            1024 // width,
+            width,
+        )

@@ -49,7 +49,11 @@ def compile_only(kernel, programs, *arguments, seen=set(), **options):  # noqa: 
     if compiled.hash not in seen:
         seen.add(compiled.hash)
         code = compiled.asm.get("ptx") or compiled.asm["amdgcn"]
-        found = {"spilled": spilled(compiled), "shared": compiled.metadata.shared, "tf32": bool(re.search(r"mma\S*[tx]f32|mfma\S*xf32", code))}
+        found = {
+            "spilled": spilled(compiled),
+            "shared": compiled.metadata.shared,
+            "tf32": bool(re.search(r"mma\S*[tx]f32|mfma\S*xf32", code)),
+        }
         print(json.dumps({"kernel": compiled.name, "call": CALL, **found}), flush=True)
 
 
@@ -60,7 +64,11 @@ def calls(everything):
 
     def both(S, lines, dtype):
         for direction, f, n in (("", S, S.in_features), (" adjoint", S.adjoint, S.out_features)):
-            yield f"{type(S).__name__} along {S.dim}{direction}", f, torch.empty((n, lines) if S.dim == 0 else (lines, n), dtype=dtype)
+            yield (
+                f"{type(S).__name__} along {S.dim}{direction}",
+                f,
+                torch.empty((n, lines) if S.dim == 0 else (lines, n), dtype=dtype),
+            )
 
     yield from both(ts.SparseJL(d, k), 256, f16)
     yield from both(ts.SparseJL(d, k, dim=0), 1024, f32)

@@ -3,4 +3,16 @@
 from .backend import backend_for, use_backend
 from .operators import chain, circulant, columns, dense, entries, hadamard, peaks, rotation, scatter
 
-__all__ = ["backend_for", "chain", "circulant", "columns", "dense", "entries", "hadamard", "peaks", "rotation", "scatter", "use_backend"]
+__all__ = [
+    "backend_for",
+    "chain",
+    "circulant",
+    "columns",
+    "dense",
+    "entries",
+    "hadamard",
+    "peaks",
+    "rotation",
+    "scatter",
+    "use_backend",
+]

@@ -23,13 +23,17 @@ def _rows(stage: Hadamard | Dense) -> int:
     return stage.out_features if isinstance(stage, Dense) else stage.samples or stage.size
 
 
-def _run_stages(kernels: ModuleType, x: Tensor, seed: Tensor, stages: list, start: int, length: int, adjoint: bool) -> Tensor:
+def _run_stages(
+    kernels: ModuleType, x: Tensor, seed: Tensor, stages: list, start: int, length: int, adjoint: bool
+) -> Tensor:
     """Apply a list of plans, of which the first takes ``length`` columns from ``start`` on."""
     columns = [(start, length), *((0, _rows(stage)) for stage in stages)]
     steps = list(zip(stages, columns, strict=False))
     for stage, (first, count) in reversed(steps) if adjoint else steps:
         out = x.new_empty(len(x), count if adjoint else _rows(stage), x.shape[2])
-        (kernels.dense.dense if isinstance(stage, Dense) else kernels.hadamard.hadamard)(x, out, seed, stage, first, adjoint)
+        (kernels.dense.dense if isinstance(stage, Dense) else kernels.hadamard.hadamard)(
+            x, out, seed, stage, first, adjoint
+        )
         x = out
     return x
 
@@ -61,7 +65,9 @@ def columns(kernels: ModuleType, seed: Tensor, plan: Chain, index: Tensor, dtype
     return found
 
 
-def rotation(kernels: ModuleType, x: Tensor, out: Tensor, seed: Tensor, plan: Rotation, start: int, adjoint: bool) -> None:
+def rotation(
+    kernels: ModuleType, x: Tensor, out: Tensor, seed: Tensor, plan: Rotation, start: int, adjoint: bool
+) -> None:
     """Two rounds, each a signed Hadamard transform of the first, then the last, power-of-two window."""
     d, length = plan.features, (out if adjoint else x).shape[1]
     size, evens = 1 << (d.bit_length() - 1), (d + 1) // 2

@@ -24,10 +24,14 @@ Kernel = Callable[[ModuleType, Tensor, Tensor, Any, Any, int, bool], None]
 
 
 def _linear(plan_type: Any, kernel: Kernel, rows_of: Callable[[Any], int]) -> Any:
-    def allocate(x: Tensor, seed: Tensor | None, dim: int, start: int, length: int, adjoint: bool, *fields: Any) -> Tensor:
+    def allocate(
+        x: Tensor, seed: Tensor | None, dim: int, start: int, length: int, adjoint: bool, *fields: Any
+    ) -> Tensor:
         rows = rows_of(plan_type(*fields))
         if dim < 0 or start < 0 or x.shape[dim] != (rows if adjoint else length):
-            raise ValueError(f"axis {dim} of {tuple(x.shape)} does not fit {rows} rows and {length} columns from {start}")
+            raise ValueError(
+                f"axis {dim} of {tuple(x.shape)} does not fit {rows} rows and {length} columns from {start}"
+            )
         return resized(x, dim, length if adjoint else rows)
 
     def run(x: Tensor, seed: Tensor | None, dim: int, start: int, length: int, adjoint: bool, *fields: Any) -> Tensor:
@@ -41,7 +45,9 @@ def _linear(plan_type: Any, kernel: Kernel, rows_of: Callable[[Any], int]) -> An
             kernel(kernels, lines, out_lines, seed, plan, start, adjoint)
         return result
 
-    def backward(gradient: Tensor, _: tuple, seed: Tensor, dim: int, start: int, length: int, adjoint: bool, *fields: Any) -> Tensor:
+    def backward(
+        gradient: Tensor, _: tuple, seed: Tensor, dim: int, start: int, length: int, adjoint: bool, *fields: Any
+    ) -> Tensor:
         return operator(gradient, seed, dim, start, length, not adjoint, *fields)
 
     def tangent(direction: Tensor, _: tuple, *arguments: Any) -> Tensor:
@@ -54,7 +60,9 @@ def _linear(plan_type: Any, kernel: Kernel, rows_of: Callable[[Any], int]) -> An
 
 scatter = _linear(Scatter, lambda kernels, *call: kernels.scatter.scatter(*call), lambda plan: plan.out_features)
 dense = _linear(Dense, lambda kernels, *call: kernels.dense.dense(*call), lambda plan: plan.out_features)
-hadamard = _linear(Hadamard, lambda kernels, *call: kernels.hadamard.hadamard(*call), lambda plan: plan.samples or plan.size)
+hadamard = _linear(
+    Hadamard, lambda kernels, *call: kernels.hadamard.hadamard(*call), lambda plan: plan.samples or plan.size
+)
 circulant = _linear(Circulant, lambda _, *call: on_fft.circulant(*call), lambda plan: plan.out_features)
 chain = _linear(Chain, chains.chain, lambda plan: plan.out_features)
 rotation = _linear(Rotation, chains.rotation, lambda plan: plan.features)
@@ -103,5 +111,7 @@ def columns(seed: Tensor, plan: Dense | Hadamard | Circulant | Chain, index: Ten
     seed = beside(seed, index)
     if isinstance(plan, Chain):
         return chains.columns(kernels_for(index), seed, plan, index, dtype)
-    formulas: Any = on_fft if isinstance(plan, Circulant) else reference.dense if isinstance(plan, Dense) else reference.hadamard
+    formulas: Any = (
+        on_fft if isinstance(plan, Circulant) else reference.dense if isinstance(plan, Dense) else reference.hadamard
+    )
     return formulas.columns(seed, plan, index, dtype)

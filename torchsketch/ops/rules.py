@@ -61,7 +61,9 @@ def register(
 
     def fake(x: Tensor, seed: Tensor | None, *arguments: Any) -> Any:
         if seed is not None and seed.is_meta and not x.is_meta:
-            raise ValueError(f"the sketch is on the meta device and its input on {x.device}: call to_empty(device=...) first")
+            raise ValueError(
+                f"the sketch is on the meta device and its input on {x.device}: call to_empty(device=...) first"
+            )
         return allocate(x, seed, *arguments)
 
     def vmap(info: Any, axes: tuple, x: Tensor, seed: Tensor, dim: int, *rest: Any) -> tuple:
@@ -69,7 +71,9 @@ def register(
         if axes[1] is None:
             return operator(x, seed, dim + 1, *rest), 0
         results = [operator(one, its_seed, dim, *rest) for one, its_seed in zip(x, seed.unbind(axes[1]), strict=True)]
-        return tuple(map(torch.stack, zip(*results, strict=True))) if isinstance(results[0], tuple) else torch.stack(results), 0
+        return tuple(map(torch.stack, zip(*results, strict=True))) if isinstance(results[0], tuple) else torch.stack(
+            results
+        ), 0
 
     library.impl(name, run, "CompositeExplicitAutograd")
     library.impl(name, differentiate, "Autograd")

@@ -16,7 +16,9 @@ DENSE_BYTES = 8 << 30  # the most that `to_dense` and `to_sparse` will allocate
 
 def refuse_huge(what: str, size: int) -> None:
     if size > DENSE_BYTES:
-        raise ValueError(f"{what} would take {size / 2**30:,.0f} GiB, over the limit of {DENSE_BYTES >> 30}. Apply the sketch instead")
+        raise ValueError(
+            f"{what} would take {size / 2**30:,.0f} GiB, over the limit of {DENSE_BYTES >> 30}. Apply the sketch instead"
+        )
 
 
 class Sketch(Seeded):
@@ -37,8 +39,13 @@ class Sketch(Seeded):
     True
     """
 
-    def __init__(self, in_features: int, out_features: int, *, seed: int | None, dim: int, device: Device, **options: Any) -> None:
-        in_features, out_features = integer("in_features", in_features), integer("out_features", out_features, 1, 2**31 - 1)
+    def __init__(
+        self, in_features: int, out_features: int, *, seed: int | None, dim: int, device: Device, **options: Any
+    ) -> None:
+        in_features, out_features = (
+            integer("in_features", in_features),
+            integer("out_features", out_features, 1, 2**31 - 1),
+        )
         super().__init__(seed, device, in_features=in_features, out_features=out_features, **options)
         self.in_features, self.out_features, self.dim = in_features, out_features, integer("dim", dim, -64, 63)
 
@@ -62,8 +69,20 @@ class Sketch(Seeded):
         if not -x.ndim <= self.dim < x.ndim:
             raise ValueError(f"dim={self.dim} is not an axis of an input of shape {tuple(x.shape)}")
         if expected is not None and x.shape[self.dim] != expected:
-            raise ValueError(f"expected {name}={expected} along dim={self.dim}, got {x.shape[self.dim]} in shape {tuple(x.shape)}")
+            raise ValueError(
+                f"expected {name}={expected} along dim={self.dim}, got {x.shape[self.dim]} in shape {tuple(x.shape)}"
+            )
         return self.dim % x.ndim
+
+    def _block_axis(self, block: Tensor, start: int) -> int:
+        dim = self._axis(block)
+        if (start if isinstance(start, torch.SymInt) else integer("start", start, 0)) + block.shape[
+            dim
+        ] > self.in_features:
+            raise ValueError(
+                f"a block of {block.shape[dim]} from start={start} ends past in_features={self.in_features}"
+            )
+        return dim
 
     def _along(self, x: Tensor, dim: int, start: int = 0) -> Tensor:
         """Sketch a dense or sparse block along any axis."""
@@ -76,7 +95,7 @@ class Sketch(Seeded):
         return sums.view(*batch, self.out_features).movedim(-1, dim).to(self._result_dtype(x.dtype)).contiguous()
 
     def _add_entries(self, sums: Tensor, line: Tensor, column: Tensor, value: Tensor) -> None:
-        """Add each value times its column to its line of the contiguous ``sums``."""
+        """Add each value times its column to its line of ``sums``, which is contiguous or the transpose of that."""
         lines, line = line.unique(return_inverse=True)
         columns, place = column.unique(return_inverse=True)
         value, real = value.to(sums.dtype), sums.dtype.to_real()
@@ -115,11 +134,7 @@ class Sketch(Seeded):
         True
         """
         block = floating("block", block)
-        dim = self._axis(block)
-        start = start if isinstance(start, torch.SymInt) else integer("start", start, 0)
-        if start + block.shape[dim] > self.in_features:
-            raise ValueError(f"a block of {block.shape[dim]} from start={start} ends past in_features={self.in_features}")
-        return self._along(block, dim, start)
+        return self._along(block, self._block_axis(block, start), start)
 
     def to_dense(self, dtype: torch.dtype | None = None) -> Tensor:
         """The ``(out_features, in_features)`` matrix, on the module's device."""
@@ -130,7 +145,9 @@ class Sketch(Seeded):
         refuse_huge(f"the {k} x {d} matrix", k * d * dtype.itemsize)
         matrix = torch.empty(k, d, dtype=dtype, device=self.device)
         for span in spans(k, TILE // max(d, k)):
-            units = torch.arange(span.start, span.stop, device=self.device)[:, None] == torch.arange(k, device=self.device)
+            units = torch.arange(span.start, span.stop, device=self.device)[:, None] == torch.arange(
+                k, device=self.device
+            )
             matrix[span] = self._multiply(units.to(dtype), 1, 0, d, True).conj()
         return matrix
 
@@ -141,7 +158,14 @@ class Sketch(Seeded):
 
     @classmethod
     def for_accuracy(
-        cls, in_features: int, *, eps: float, delta: float = 0.01, n_points: int | None = None, subspace_dim: int | None = None, **keywords: Any
+        cls,
+        in_features: int,
+        *,
+        eps: float,
+        delta: float = 0.01,
+        n_points: int | None = None,
+        subspace_dim: int | None = None,
+        **keywords: Any,
     ) -> Self:
         """A sketch that keeps squared norms within ``1 ± eps``, except with chance ``delta``.
 
@@ -174,4 +198,6 @@ def check_whole_line(sketch: Sketch, rows: int | None = None) -> None:
             "Its limit is 2**30 features; SparseJL has none"
         )
     if rows is not None and k > rows:
-        raise ValueError(f"{name} on in_features={d} has only {rows} rows to keep, got out_features={k}. SparseJL and GaussianJL can widen")
+        raise ValueError(
+            f"{name} on in_features={d} has only {rows} rows to keep, got out_features={k}. SparseJL and GaussianJL can widen"
+        )

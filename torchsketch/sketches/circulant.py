@@ -27,13 +27,24 @@ class CirculantJL(Sketch):
     """
 
     def __init__(
-        self, in_features: int, out_features: int, *, form: str = "real", seed: int | None = None, dim: int = -1, device: Device = None
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        form: str = "real",
+        seed: int | None = None,
+        dim: int = -1,
+        device: Device = None,
     ) -> None:
         choice("form", form, ("real", "complex", "paired"))
-        super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, form=None if form == "real" else form)
+        super().__init__(
+            in_features, out_features, seed=seed, dim=dim, device=device, form=None if form == "real" else form
+        )
         check_whole_line(self, self.in_features)
         if form == "paired" and (in_features % 2 or out_features % 2):
-            raise ValueError(f"form='paired' needs even widths, got in_features={in_features} and out_features={out_features}")
+            raise ValueError(
+                f"form='paired' needs even widths, got in_features={in_features} and out_features={out_features}"
+            )
         self.form = form
         self._plan = Circulant(self.in_features, self.out_features, form)
 
@@ -43,7 +54,9 @@ class CirculantJL(Sketch):
         return torch.complex128 if dtype == torch.float64 else torch.complex64
 
     def _multiply(self, x: Tensor, dim: int, start: int, length: int, adjoint: bool) -> Tensor:
-        return ops.circulant(x.to(self._result_dtype(x.dtype)), self.seed_state, dim, start, length, adjoint, *self._plan)
+        return ops.circulant(
+            x.to(self._result_dtype(x.dtype)), self.seed_state, dim, start, length, adjoint, *self._plan
+        )
 
     def _columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
         return ops.columns(self.seed_state, self._plan, index, dtype)

@@ -32,7 +32,9 @@ class GaussianJL(DenseSketch):
     torch.Size([2, 4096])
     """
 
-    def __init__(self, in_features: int, out_features: int, *, seed: int | None = None, dim: int = -1, device: Device = None) -> None:
+    def __init__(
+        self, in_features: int, out_features: int, *, seed: int | None = None, dim: int = -1, device: Device = None
+    ) -> None:
         super().__init__(in_features, out_features, seed=seed, dim=dim, device=device)
         self._plan = Dense(Purpose.GAUSSIAN.value, self.out_features, True)
 
@@ -52,7 +54,14 @@ class RademacherJL(DenseSketch):
     """
 
     def __init__(
-        self, in_features: int, out_features: int, *, independence: int | None = None, seed: int | None = None, dim: int = -1, device: Device = None
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        independence: int | None = None,
+        seed: int | None = None,
+        dim: int = -1,
+        device: Device = None,
     ) -> None:
         words = -(-integer("in_features", in_features) // 32) * integer("out_features", out_features)
         t = check_independence(independence, words)

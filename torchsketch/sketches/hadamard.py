@@ -46,10 +46,19 @@ class SRHT(Sketch):
     """
 
     def __init__(
-        self, in_features: int, out_features: int, *, rounds: int = 1, seed: int | None = None, dim: int = -1, device: Device = None
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        rounds: int = 1,
+        seed: int | None = None,
+        dim: int = -1,
+        device: Device = None,
     ) -> None:
         rounds = integer("rounds", rounds, 1, 8)
-        super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, rounds=rounds if rounds > 1 else None)
+        super().__init__(
+            in_features, out_features, seed=seed, dim=dim, device=device, rounds=rounds if rounds > 1 else None
+        )
         check_whole_line(self, next_power_of_two(self.in_features))
         self.rounds = rounds
         self._chain = Chain(Purpose.SRHT.value, self.in_features, self.out_features, rounds)
@@ -65,7 +74,10 @@ class SRHT(Sketch):
 
     @classmethod
     def _sizes(cls, in_features: int, promise: sizing.Promise, **keywords: Any) -> dict[str, Any]:
-        return {"out_features": sizing.hadamard(promise), "rounds": promise.require("rounds", keywords.get("rounds"), 2)}
+        return {
+            "out_features": sizing.hadamard(promise),
+            "rounds": promise.require("rounds", keywords.get("rounds"), 2),
+        }
 
 
 class Stage(NamedTuple):
@@ -94,7 +106,14 @@ class ExplicitJL(Sketch):
     """
 
     def __init__(
-        self, in_features: int, out_features: int, *, independence: int = 8, seed: int | None = None, dim: int = -1, device: Device = None
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        independence: int = 8,
+        seed: int | None = None,
+        dim: int = -1,
+        device: Device = None,
     ) -> None:
         t = integer("independence", independence, 2, 1024)
         super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, independence=t)
@@ -156,7 +175,14 @@ class RandomRotation(Sketch):
 
     @classmethod
     def for_accuracy(
-        cls, in_features: int, *, eps: float, delta: float = 0.01, n_points: int | None = None, subspace_dim: int | None = None, **keywords: Any
+        cls,
+        in_features: int,
+        *,
+        eps: float,
+        delta: float = 0.01,
+        n_points: int | None = None,
+        subspace_dim: int | None = None,
+        **keywords: Any,
     ) -> Self:
         """A rotation keeps every promise, and every coordinate."""
         sizing.Promise(eps, delta, n_points, subspace_dim)

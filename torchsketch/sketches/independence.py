@@ -9,5 +9,7 @@ def check_independence(independence: int | None, points: int) -> int | None:
     if independence is None:
         return None
     if points > PRIME:
-        raise ValueError(f"independence={independence} would hash {points} points in a field of 2**61 - 1. Leave it out at this size")
+        raise ValueError(
+            f"independence={independence} would hash {points} points in a field of 2**61 - 1. Leave it out at this size"
+        )
     return integer("independence", independence, 2, 1024)

@@ -51,7 +51,15 @@ class MaxStable(HashedSketch):
     """
 
     def __init__(
-        self, in_features: int, out_features: int, *, p: float, repeats: int = 1, seed: int | None = None, dim: int = -1, device: Device = None
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        p: float,
+        repeats: int = 1,
+        seed: int | None = None,
+        dim: int = -1,
+        device: Device = None,
     ) -> None:
         p, repeats = real("p", p, 2), integer("repeats", repeats, 1, integer("out_features", out_features))
         super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, p=p, repeats=repeats)
@@ -112,7 +120,13 @@ class MaxStable(HashedSketch):
 
 
 def precision_sampling(
-    measure: Callable[[Tensor], Tensor], n: int, *, eps: float, repeats: int = 1, seed: int | None = None, device: Device = None
+    measure: Callable[[Tensor], Tensor],
+    n: int,
+    *,
+    eps: float,
+    repeats: int = 1,
+    seed: int | None = None,
+    device: Device = None,
 ) -> Tensor:
     """Estimate the sum of ``n`` non-negative terms, most of which need only be known roughly.
 

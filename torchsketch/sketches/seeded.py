@@ -8,12 +8,18 @@ from torch import Tensor, nn
 from torch.utils._python_dispatch import _disable_current_modes
 
 from ..arguments import seed_or_random
-from ..kernels.reference.hashing import signed
+from ..kernels.plans import Purpose
+from ..kernels.reference.hashing import lane_key, signed
 
 FORMAT_VERSION = 1
 KEYS = ("seed_state", "format_version", "description")
 
 Device = torch.device | str | int | None
+
+
+def child_seed(seed: int, number: int) -> int:
+    """One of many independent seeds that a seed names."""
+    return int(lane_key(torch.tensor(signed(seed), device="cpu"), Purpose.CHILD_SEEDS.value, number)) % 2**64
 
 
 class CheckpointError(ValueError, RuntimeError):
@@ -37,7 +43,9 @@ class Seeded(nn.Module):
         with torch.inference_mode(False):
             self.register_buffer("seed_state", torch.tensor(signed(seed), device=device))
             self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device=device))
-            self.register_buffer("description", torch.tensor(list(self._description.encode()), dtype=torch.uint8, device=device))
+            self.register_buffer(
+                "description", torch.tensor(list(self._description.encode()), dtype=torch.uint8, device=device)
+            )
 
     @property
     def seed(self) -> int:
@@ -69,10 +77,14 @@ class Seeded(nn.Module):
             return
         version = state[prefix + "format_version"].tolist()
         if version != FORMAT_VERSION:
-            raise CheckpointError(f"{where}: it has format version {version} and this torchsketch reads {FORMAT_VERSION}. Upgrade torchsketch")
+            raise CheckpointError(
+                f"{where}: it has format version {version} and this torchsketch reads {FORMAT_VERSION}. Upgrade torchsketch"
+            )
         saved = bytes(state[prefix + "description"].tolist()).decode(errors="replace")
         if saved != self._description:
-            raise CheckpointError(f"{where}: the checkpoint holds {saved} and this module is {self._description}. Build it as it was saved")
+            raise CheckpointError(
+                f"{where}: the checkpoint holds {saved} and this module is {self._description}. Build it as it was saved"
+            )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         if any(prefix + key in state_dict for key in KEYS):

@@ -28,8 +28,10 @@ class HashedSketch(Sketch):
     def _add_entries(self, sums: Tensor, line: Tensor, column: Tensor, value: Tensor) -> None:
         for span in spans(len(column), (ENTRIES if sums.is_cpu else 16 * ENTRIES) // self._plan.blocks):
             rows, weights = ops.entries(self.seed_state, self._plan, column[span], sums.dtype.to_real())
-            places = rows.add_(line[span] * self.out_features).flatten()
-            sums.view(-1).index_add_(0, places, (weights * value[span]).flatten())
+            places = rows.mul_(sums.stride(1)).add_(line[span] * sums.stride(0)).flatten()
+            sums.as_strided((sums.numel(),), (1,)).index_add_(
+                0, places, (weights * value[span]).flatten().to(sums.dtype)
+            )
 
     def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
         """The ``(out_features, in_features)`` matrix as a coalesced COO tensor.
@@ -76,14 +78,24 @@ class SparseJL(HashedSketch):
     """
 
     def __init__(
-        self, in_features: int, out_features: int, *, sparsity: int | None = None, independence: int | None = None,
-        construction: str = "hash", seed: int | None = None, dim: int = -1, device: Device = None,
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        sparsity: int | None = None,
+        independence: int | None = None,
+        construction: str = "hash",
+        seed: int | None = None,
+        dim: int = -1,
+        device: Device = None,
     ) -> None:
         d, k = integer("in_features", in_features), integer("out_features", out_features)
         s = min(8, k) if sparsity is None else integer("sparsity", sparsity, 1, k)
         t = check_independence(independence, d * s)
         coded = choice("construction", construction, ("hash", "code")) == "code"
-        super().__init__(d, k, seed=seed, dim=dim, device=device, sparsity=s, independence=t, construction="code" if coded else None)
+        super().__init__(
+            d, k, seed=seed, dim=dim, device=device, sparsity=s, independence=t, construction="code" if coded else None
+        )
         self.sparsity, self.independence, self.construction = s, t, construction
         self._plan = Scatter(Purpose.SPARSE_JL.value, k, s, t or 0, *(_reed_solomon(d, k, s) if coded else ()))
 
@@ -113,7 +125,14 @@ class CountSketch(HashedSketch):
     """
 
     def __init__(
-        self, in_features: int, out_features: int, *, independence: int | None = None, seed: int | None = None, dim: int = -1, device: Device = None
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        independence: int | None = None,
+        seed: int | None = None,
+        dim: int = -1,
+        device: Device = None,
     ) -> None:
         t = check_independence(independence, integer("in_features", in_features))
         super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, independence=t)

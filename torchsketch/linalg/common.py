@@ -1,0 +1,54 @@
+"""What the solvers share: their matrices, and the caller's choice of sketch."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..arguments import floating
+from ..sketches.base import Sketch
+from ..sketches.hadamard import RandomRotation
+from ..sketches.seeded import Device
+from ..sketches.sparse import SparseJL
+
+SketchChoice = Sketch | Callable[..., Sketch] | None
+
+
+def matrices(**named: Any) -> list[Tensor]:
+    """The arguments as matrices of one dtype, float32 or better, dense or coalesced COO."""
+    found = [floating(name, x) for name, x in named.items()]
+    for name, x in zip(named, found, strict=True):
+        if x.ndim != 2 or x.device != found[0].device:
+            raise ValueError(f"{name} must be a matrix on {found[0].device}, got shape {tuple(x.shape)} on {x.device}")
+    dtype = reduce(torch.promote_types, (x.dtype for x in found), torch.float32)
+    return [(x if x.layout == torch.strided else x.to_sparse_coo().coalesce()).to(dtype) for x in found]
+
+
+def build(
+    choice: SketchChoice, in_features: int, out_features: int, seed: int | None, device: Device, sparsity: int = 8
+) -> Sketch:
+    """The chosen sketch, or a rotation where it would reduce nothing."""
+    if isinstance(choice, Sketch):
+        sketch = choice
+    elif out_features >= in_features:
+        sketch = RandomRotation(in_features, seed=seed, device=device)
+    elif choice is None:
+        sketch = SparseJL(in_features, out_features, sparsity=min(sparsity, out_features), seed=seed, device=device)
+    elif callable(choice):
+        sketch = choice(in_features, out_features, seed=seed, device=device)
+    else:
+        raise TypeError(f"sketch must be a sketch or its class, such as torchsketch.SRHT, got {choice!r}")
+    if sketch.in_features != in_features:
+        raise ValueError(f"the sketch must have in_features={in_features}, got {sketch.in_features}")
+    if sketch._result_dtype(torch.float32).is_complex:
+        raise ValueError(f"the sketch must be real, got {sketch}")
+    return sketch
+
+
+def require_finite(name: str, x: Tensor) -> Tensor:
+    """Checked on a sketch or a factor, which shows any NaN of the data and is much smaller."""
+    if not x.isfinite().all():
+        raise ValueError(f"{name} holds NaN or infinity, or overflows {x.dtype}")
+    return x
