@@ -10,6 +10,7 @@ from math import isqrt
 from typing import NamedTuple
 
 PRIME = 2**61 - 1  # the field of the polynomial hash
+REFINED = 2**16  # an exponential whose word is below this takes a second word
 
 
 class Purpose(IntEnum):

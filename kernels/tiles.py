@@ -6,11 +6,12 @@ import torch
 from torch import Tensor
 
 TILE = 1 << 22  # elements
+_WIDER = {torch.float16: torch.float32, torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
 
 
 def wide(dtype: torch.dtype) -> torch.dtype:
     """The dtype in which sums of ``dtype`` are kept."""
-    return torch.promote_types(dtype, torch.float32)
+    return _WIDER.get(dtype, dtype)
 
 
 def spans(length: int, step: int) -> Iterator[slice]:

@@ -69,7 +69,8 @@ def scatter(S, purpose, index, blocks, p=None):
         weight = blocks**-0.5
         if p:
             coarse, fine = (words(S.seed, purpose, block + n * blocks, index) for n in (1, 2))
-            weight = exponential(coarse // 2 * 2**31 + fine // 2, 62) ** (-1 / p)
+            u = np.where(coarse < 2**16, exponential(coarse // 2 * 2**32 + fine, 63), exponential(coarse // 2, 31))
+            weight = u ** (-1 / p)
         result[rows[bucket.astype(int)], np.arange(len(index))] = weight * (1 - 2 * (word % 2)).astype(float)
     return result
 

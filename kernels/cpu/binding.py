@@ -6,6 +6,10 @@ import os
 import torch
 from torch import Tensor
 
+from ..plans import Dense, Hadamard, Scatter
+
+Plan = Dense | Hadamard | Scatter
+
 native = importlib.import_module("._native", __package__)
 
 INSTRUCTION_SETS = ("avx512", "avx2", "baseline")
@@ -24,41 +28,19 @@ def _select_instructions() -> str:
 instruction_set = _select_instructions()
 
 
-def call(
-    x: Tensor,
-    out: Tensor,
-    seed: Tensor | None,
-    purpose: int,
-    independence: int,
-    start: int,
-    adjoint: bool,
-    scale: float,
-    cost: int,
-) -> tuple:
-    """The arguments that every kernel starts with. ``cost`` is the work for each element."""
-    shape, out_shape = x.shape, out.shape
-    if (
-        not (x.is_cpu and out.is_cpu)
-        or shape[0] != out_shape[0]
-        or shape[2] != out_shape[2]
-        or 0 in shape
-        or 0 in out_shape
-    ):
-        raise ValueError(
-            f"need non-empty CPU tensors with one batch, got {shape} on {x.device} and {out_shape} on {out.device}"
-        )
-    dtype, out_dtype = DTYPES[x.dtype], DTYPES[out.dtype]
+def call(x: Tensor, out: Tensor, seed: Tensor | None, plan: Plan, start: int, adjoint: bool, rows: int, cost: int) -> tuple:
+    """The arguments that every kernel starts with. It writes or reads ``rows`` rows, at ``cost`` for each element."""
+    (outer, length, inner), (out_outer, out_length, out_inner) = x.shape, out.shape
+    dtype, out_dtype, lines = DTYPES[x.dtype], DTYPES[out.dtype], outer * inner
+    if not (x.is_cpu and out.is_cpu and outer == out_outer and inner == out_inner and lines and length and out_length):
+        raise ValueError(f"need non-empty CPU tensors with one batch, got {x.shape} on {x.device} and {out.shape}")
     if (dtype == 3) != (out_dtype == 3) or start < 0:
         raise ValueError(f"cannot write {x.dtype} to {out.dtype} from column {start}")
-    work = shape[0] * shape[2] * max(shape[1], out_shape[1]) * cost
+    if rows != (length if adjoint else out_length):
+        raise ValueError(f"expected {rows} rows, got {length if adjoint else out_length}")
+    threads = torch.get_num_threads() if lines * (length + out_length) * cost > PARALLEL_WORK else 1
     return (
-        *(x.data_ptr(), dtype, *shape, *x.stride()),
-        *(out.data_ptr(), out_dtype, *out_shape, *out.stride()),
-        *(0 if seed is None else seed.tolist(), purpose, independence, start, adjoint),
-        *(torch.get_num_threads() if work > PARALLEL_WORK else 1, scale),
-    )
-
-
-def check_length(name: str, tensor: Tensor, expected: int) -> None:
-    if tensor.shape[1] != expected:
-        raise ValueError(f"expected {expected} {name}, got {tensor.shape[1]}")
+        x.data_ptr(), dtype, outer, length, inner, *x.stride(),
+        out.data_ptr(), out_dtype, outer, out_length, inner, *out.stride(),
+        0 if seed is None else seed.tolist(), plan.purpose, plan.independence, start, adjoint, threads, plan.scale,
+    )  # fmt: skip

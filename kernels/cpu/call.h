@@ -24,6 +24,7 @@ struct Lines {
     char* data;
     i64 dtype, outer, length, inner, outer_stride, stride, inner_stride;
 
+    i64 itemsize() const { return dtype == FLOAT64 ? 8 : dtype == FLOAT32 ? 4 : 2; }
     i64 count() const { return outer * inner; }
     i64 offset(i64 line) const {
         return inner == 1 ? line * outer_stride : line / inner * outer_stride + line % inner * inner_stride;

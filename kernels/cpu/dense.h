@@ -20,7 +20,7 @@ void generate(const Dense& c, const Hash& hash, i64 row, i64 first, i64 count, T
     alignas(64) T radius[STRIP / 2], even[STRIP / 2], odd[STRIP / 2];
     const Vec<T> half = Vec<T>{} + T(0.5);
     for (i64 i = 0; i < count / 2; i++) low[i] = words[2 * i], high[i] = words[2 * i + 1];
-    for (i64 i = 0; i < count / 2; i += LANES<T>) store(radius + i, exponential<T>(read<Like<u32, T>>(low + i), half, half));
+    for (i64 i = 0; i < count / 2; i += LANES<T>) store(radius + i, exponential<T>(read<Like<u32, T>>(low + i)));
     for (i64 i = 0; i < count / 2; i++) radius[i] = std::sqrt(2 * radius[i]) * (high[i] & 1 ? T(-1) : T(1));
     for (i64 i = 0; i < count / 2; i += LANES<T>) {
         Vec<T> cos, sin, length = load(radius + i) * scale;

@@ -31,36 +31,80 @@ INLINE void register_stages(V* v) {
     }
 }
 
-template <int R, class T>
-void radix_pass(T* data, i64 step) {
-    for (i64 i = 0; i < step; i += LANES<T>) {
-        Vec<T> v[R];
-        UNROLL for (int r = 0; r < R; r++) v[r] = load(data + i + r * step);
-        register_stages<R>(v);
-        UNROLL for (int r = 0; r < R; r++) store(data + i + r * step, v[r]);
+// Lane r of the result is the sum of the lanes of v[r].
+template <class T, int H = 1>
+INLINE Vec<T> lane_sums(Vec<T>* v) {
+    constexpr int L = LANES<T>;
+    if constexpr (H == L) return v[0];
+    else {
+        UNROLL for (int i = 0; i < L; i += 2 * H)
+            v[i] = shuffle<T, SwapBlocks<L, H, false>>(v[i], v[i + H]) + shuffle<T, SwapBlocks<L, H, true>>(v[i], v[i + H]);
+        return lane_sums<T, 2 * H>(v);
     }
 }
 
+// Prefetches what follows a window a little at a time, so that memory is read during every pass.
+struct Trickle {
+    uintptr_t at = 0;
+    i64 bytes = 0;  // for each vector that a pass handles
+
+    template <int VECTORS>
+    INLINE void step() {
+        for (const uintptr_t end = at + VECTORS * bytes; at < end; at += 64) prefetch(at);
+    }
+};
+
+template <int R, class T>
+void radix_pass(const T* from, T* to, i64 step, Trickle& shared) {
+    Trickle ahead = shared;
+    for (i64 i = 0; i < step; i += LANES<T>) {
+        Vec<T> v[R];
+        UNROLL for (int r = 0; r < R; r++) v[r] = load(from + i + r * step);
+        ahead.step<R>();
+        register_stages<R>(v);
+        UNROLL for (int r = 0; r < R; r++) store(to + i + r * step, v[r]);
+    }
+    shared = ahead;
+}
+
 // The stages from distance `done` up to `size` elements, depth first so that most run in the nearest
-// cache. leaf(offset) prepares `done` elements just before their first use.
+// cache. leaf(offset) prepares `done` elements just before their first use. The last pass writes to `out`.
 template <class T, class Leaf>
-void stages(T* data, i64 offset, i64 size, i64 done, const Leaf& leaf) {
+void stages(T* data, i64 offset, i64 size, i64 done, T* out, Trickle& ahead, const Leaf& leaf) {
     if (size == done) return leaf(offset);
     // Radix 8 at most: more streams a power of two apart would share one set of an 8-way cache.
     const int left = __builtin_ctzll(size / done), radix = left % 3 ? (left % 3 == 1 && left < 4 ? 2 : 4) : 8;
     const i64 step = size / radix;
-    for (int r = 0; r < radix; r++) step == done ? leaf(offset + r * step) : stages(data, offset + r * step, step, done, leaf);
-    if (radix == 8) radix_pass<8>(data + offset, step);
-    else if (radix == 4) radix_pass<4>(data + offset, step);
-    else radix_pass<2>(data + offset, step);
+    for (i64 at = offset; at < offset + size; at += step) step == done ? leaf(at) : stages(data, at, step, done, data + at, ahead, leaf);
+    if (radix == 8) radix_pass<8>(data + offset, out, step, ahead);
+    else if (radix == 4) radix_pass<4>(data + offset, out, step, ahead);
+    else radix_pass<2>(data + offset, out, step, ahead);
 }
 
 constexpr int LEAF_VECTORS = VECTOR_BYTES == 64 ? 16 : 8;  // half of the registers
+
+// Where the sampled rows lie in a window of one line. The stages within a vector are left out for them: a
+// sample is one vector's product with a row of the small Hadamard matrix.
+template <class T>
+struct Samples {
+    Buffer<u32> rows, vector, pattern;
+    alignas(64) T patterns[LANES<T> * LANES<T>];
+
+    explicit Samples(const Hadamard& c) : rows(c.samples + 16), vector(c.samples + 16), pattern(c.samples + 16) {
+        constexpr int L = LANES<T>;
+        for (i64 j = 0; j < c.samples + 16; j++) {
+            const u32 row = rows.data[j] = j < c.samples ? c.rows[j] : 0;
+            vector.data[j] = row & (c.window - 1) & -L, pattern.data[j] = row % L * L;
+        }
+        for (int r = 0; r < L; r++) store(patterns + r * L, lane_stages<T>(iota<T>() == T(r) ? Vec<T>{} + 1 : Vec<T>{}));
+    }
+};
 
 template <class T>
 struct Window {
     static constexpr i64 LEAF = LEAF_VECTORS * LANES<T>;
     const Hadamard& c;
+    const Samples<T>& samples;
     const i64 line, width;  // tile[i * width + r] belongs to line `line` + r
     T* const tile;
     u32* const buffer;
@@ -78,86 +122,101 @@ struct Window {
     void apply(T scale, bool with_signs) {
         const i64 n = c.window, w = width;
         T* const data = tile;
-        if (w == 1)
-            for (i64 i = 0; i < n; i += LANES<T>) store(data + i, flip<T>(load(data + i) * scale, with_signs ? sign_bits(i) : 0));
-        else
-            for (i64 i = 0; i < n; i++) {
-                const T factor = with_signs && sign_bits(i) & 1 ? -scale : scale;
-                for (i64 r = 0; r < w; r += LANES<T>) store(data + i * w + r, load(data + i * w + r) * factor);
-            }
+        for (i64 i = 0; i < n; i++) {
+            const T factor = with_signs && sign_bits(i) & 1 ? -scale : scale;
+            for (i64 r = 0; r < w; r += LANES<T>) store(data + i * w + r, load(data + i * w + r) * factor);
+        }
     }
 
-    // Transforms one line from `from` into the tile. The first pass also converts, signs and scales.
-    template <class S>
-    void transform_line(const S* from, bool with_signs) {
+    // Transforms one line from `from` to `out`, through the tile. The first pass also converts and signs.
+    template <bool WITHIN_VECTORS, bool SIGNED, class S>
+    void transform_line(const S* from, T* out, Trickle ahead) {
         const T scale = c.scale;
-        T* const to = tile;
-        const u32* const bits = signs;
-        stages(to, 0, c.window, LEAF, [=](i64 at) {
+        T* const to = c.window == LEAF ? out : tile;
+        const char* const bits = signs ? reinterpret_cast<const char*>(signs) + base % 32 / 8 : nullptr;
+        stages(to, 0, c.window, LEAF, out, ahead, [=, &ahead](i64 at) {
             Vec<T> v[LEAF_VECTORS];
             UNROLL for (int r = 0; r < LEAF_VECTORS; r++) {
                 const i64 i = r * LANES<T>;
-                prefetch(from + at + i, 4096);
-                v[r] = load(from + at + i) * scale;
-                if (with_signs) v[r] = flip<T>(v[r], bits[(at + i) / 32] >> (LEAF % 32 ? at + i : i) % 32);
-                v[r] = lane_stages<T>(v[r]);
+                v[r] = load(from + at + i);
+                if (SIGNED) v[r] = flip<T>(v[r], read<uint16_t>(bits + at / 8 + i / 8) >> i % 8);
+                if (WITHIN_VECTORS) v[r] = lane_stages<T>(v[r] * scale);
             }
+            ahead.step<LEAF_VECTORS>();
             register_stages<LEAF_VECTORS>(v);
             UNROLL for (int r = 0; r < LEAF_VECTORS; r++) store(to + at + r * LANES<T>, v[r]);
         });
     }
 
-    void transform_tile(bool with_signs) {
-        if (width == 1) return transform_line(tile, with_signs);
-        if (with_signs || c.scale != 1) apply(c.scale, with_signs);
-        stages(tile, 0, c.window * width, width, [](i64) {});
+    template <class S>
+    void transform_line(const S* from, T* out, bool with_signs, Trickle ahead = {}) {
+        if (c.samples) with_signs ? transform_line<false, true>(from, out, ahead) : transform_line<false, false>(from, out, ahead);
+        else with_signs ? transform_line<true, true>(from, out, ahead) : transform_line<true, false>(from, out, ahead);
     }
 
-    // Reads the window from x, and transforms it.
-    void transform_input() {
+    void transform_tile(bool with_signs) {
+        if (width == 1) return transform_line(tile, tile, with_signs);
+        const T scale = c.samples ? 1 : c.scale;
+        if (with_signs || scale != 1) apply(scale, with_signs);
+        Trickle none;
+        stages(tile, 0, c.window * width, width, tile, none, [](i64) {});
+    }
+
+    // Reads the window from x and transforms it, into the tile or, if it returns true, straight into the output.
+    bool transform_input() {
         const bool whole = high - low == c.window, with_signs = signs && !c.adjoint;
-        if (width == 1 && whole && c.x.stride == 1)
-            return with_elements<T>(c.x, [&](auto* data) { transform_line(data + c.x.offset(line) + base - c.start, with_signs); });
+        if (width == 1 && whole && c.x.stride == 1) {
+            const bool direct = !c.samples && !(signs && c.adjoint) && c.out.stride == 1 && c.out.itemsize() == sizeof(T);
+            T* out = direct ? reinterpret_cast<T*>(c.out.data) + c.out.offset(line) + base : tile;
+            const i64 passes = 1 + ceil_div(__builtin_ctzll(c.window / LEAF), 3);
+            with_elements<T>(c.x, [&](auto* data) {
+                const auto* from = data + c.x.offset(line) + base - c.start;
+                const uintptr_t next = uintptr_t(from) + std::max<i64>(c.window * sizeof *data, 4096);
+                transform_line(from, out, with_signs, {next, i64(LANES<T> * sizeof *data) / passes});
+            });
+            return direct;
+        }
         if (!whole) std::fill_n(tile, c.window * width, T(0));
         move_panel<LOAD>(c.x, line, width, base + low - c.start, high - low, tile + low * width);
         transform_tile(with_signs);
+        return false;
     }
 
     void store_output() {
-        if (signs && c.adjoint) apply(1, true);
+        if (signs && c.adjoint && width > 1) apply(1, true);
+        if (signs && c.adjoint && width == 1)
+            for (i64 i = 0; i < c.window; i += LANES<T>) store(tile + i, flip<T>(load(tile + i), sign_bits(i)));
         move_panel<STORE>(c.out, line, width, base + low - c.start, high - low, tile + low * width);
     }
 
-    // Adds the sampled rows of the tile to `sums`, or the other way round.
+    // Adds the sampled rows of the tile to `sums`, scaled, or the other way round.
     template <bool TO_TILE>
-    void exchange(T* __restrict sums) {
-        const i64 mask = c.window - 1, n = c.samples, w = width, first = base;
-        const i64* rows = c.rows;
-        T* __restrict data = tile;
-        auto sign = [&](i64 j) {
-            u32 shared = rows[j] & first;  // folded by hand, because a parity instruction would not vectorise
-            for (int shift = 16; shift; shift /= 2) shared ^= shared >> shift;
-            return shared & 1 ? T(-1) : T(1);
-        };
-        if (w == 1) {
-            constexpr i64 RUN = 256;
-            for (i64 j0 = 0; j0 < n; j0 += RUN) {
-                T factor[RUN];
-                const i64 count = std::min(RUN, n - j0);
-                if (first) for (i64 j = 0; j < count; j++) factor[j] = sign(j0 + j);
-                else std::fill_n(factor, count, T(1));
-                for (i64 j = 0; j < count; j++) {
-                    T& element = data[rows[j0 + j] & mask];
-                    TO_TILE ? element += factor[j] * sums[j0 + j] : sums[j0 + j] += factor[j] * element;
+    void exchange(T* sums) {
+        constexpr int L = LANES<T>;
+        const i64 mask = c.window - 1, n = c.samples, w = width;
+        const u32 *rows = samples.rows.data, *vector = samples.vector.data, *pattern = samples.pattern.data;
+        const T* const patterns = samples.patterns;
+        T* const data = tile;
+        for (i64 j = 0; j < n; j += L) {
+            auto shared = read<Like<u32, T>>(rows + j) & u32(base);
+            UNROLL for (int shift = 16; shift; shift /= 2) shared ^= shared >> shift;
+            Vec<T> factor = (1 - 2 * to_float<T>(shared & 1)) * T(c.scale);
+            const i64 count = std::min<i64>(L, n - j);
+            if (w > 1) {
+                for (i64 g = 0; g < count; g++) {
+                    T *to = data + (rows[j + g] & mask) * w, *from = sums + (j + g) * w;
+                    if (!TO_TILE) std::swap(to, from);
+                    for (i64 r = 0; r < w; r += L) store(to + r, load(to + r) + factor[g] * load(from + r));
                 }
+            } else if (TO_TILE) {
+                factor *= load(sums + j);
+                for (i64 g = 0; g < count; g++)
+                    store(data + vector[j + g], load(data + vector[j + g]) + factor[g] * load(patterns + pattern[j + g]));
+            } else {
+                Vec<T> v[L];
+                UNROLL for (int g = 0; g < L; g++) v[g] = load(data + scalar(vector[j + g])) * load(patterns + scalar(pattern[j + g]));
+                store(sums + j, load(sums + j) + factor * lane_sums<T>(v));
             }
-            return;
-        }
-        for (i64 j = 0; j < n; j++) {
-            T *to = data + (rows[j] & mask) * w, *from = sums + j * w;
-            if (!TO_TILE) std::swap(to, from);
-            const T factor = sign(j);
-            for (i64 r = 0; r < w; r += LANES<T>) store(to + r, load(to + r) + factor * load(from + r));
         }
     }
 };
@@ -165,31 +224,31 @@ struct Window {
 // How many lines to transform together: one along its length, or several across vector lanes.
 template <class T>
 i64 panel_width(const Hadamard& c) {
-    constexpr i64 CACHE_LINE = 64 / sizeof(T), TILE_BYTES = 256 << 10, LARGEST_BYTES = 16 << 20;
-    if (c.window < Window<T>::LEAF) return CACHE_LINE;
-    if (c.wide().stride == 1 || c.x.count() < 4 || c.window * 64 > LARGEST_BYTES) return 1;
+    constexpr i64 CACHE_LINE = 64 / sizeof(T), TILE_BYTES = 512 << 10, LARGEST_BYTES = 16 << 20;
+    const bool along = c.wide().stride == 1;
+    if (c.window >= Window<T>::LEAF && (along || c.x.count() < 4 || c.window * 64 > LARGEST_BYTES)) return 1;
     i64 width = CACHE_LINE;
-    while (2 * width <= c.x.count() / 8 && 2 * width * c.window * i64(sizeof(T)) <= TILE_BYTES) width *= 2;
+    while (!along && width < 512 && 2 * width <= std::max(c.x.inner, c.x.outer) / 8 && 2 * width * c.window * i64(sizeof(T)) <= TILE_BYTES) width *= 2;
     return width;
 }
 
 template <class T>
 void hadamard(const Hadamard& c) {
     const Hash hash(c.source, 1);
+    const Samples<T> samples(c);
     const i64 width = panel_width<T>(c), panels = ceil_div(c.x.count(), width);
     const i64 first = c.start / c.window, windows = ceil_div(c.start + c.wide().length, c.window) - first;
     const i64 tile_size = c.window * width + LANES<T>, size = round_up(c.samples * width, 64);
     const i64 scratch_size = tile_size + c.window / 32 + 1 + SPARE_WORDS;
     auto window_in = [&](i64 panel, T* scratch) {
-        return Window<T>{c, panel * width, width, scratch, reinterpret_cast<u32*>(scratch + tile_size)};
+        return Window<T>{c, samples, panel * width, width, scratch, reinterpret_cast<u32*>(scratch + tile_size)};
     };
 
     if (!c.samples)
         return run_tasks<T>(panels * windows, c.threads, scratch_size, [&](i64 task, T* scratch) {
             auto w = window_in(task / windows, scratch);
             w.move_to(hash, first + task % windows);
-            w.transform_input();
-            w.store_output();
+            if (!w.transform_input()) w.store_output();
         });
 
     const i64 parts = column_parts(panels, windows, 4, size * sizeof(T));

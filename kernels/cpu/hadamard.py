@@ -5,7 +5,7 @@ from torch import Tensor
 from ..plans import Hadamard, next_power_of_two
 from ..reference.hadamard import sampled_rows
 from ..tiles import TILE, line_tiles, wide
-from .binding import call, check_length, native
+from .binding import call, native
 
 WINDOW_BYTES = 256 << 10  # of a whole transform: a quarter of a typical L2 cache
 SAMPLED_WINDOW = 4096  # elements: stays in L1
@@ -13,28 +13,25 @@ SAMPLED_WINDOW = 4096  # elements: stays in L1
 
 def _run(x: Tensor, out: Tensor, seed: Tensor | None, plan: Hadamard, start: int, adjoint: bool, window: int) -> None:
     rows = sampled_rows(seed, plan) if seed is not None and plan.samples else None
-    common = call(x, out, seed, plan.purpose, plan.independence, start, adjoint, plan.scale, 2)
-    native.hadamard(*common, window, *((0, 0) if rows is None else (len(rows), rows.data_ptr())))
+    common = call(x, out, seed, plan, start, adjoint, plan.samples or plan.size, 1)
+    native.hadamard(*common, window, *((0, 0) if rows is None else (plan.samples, rows.data_ptr())))
 
 
 def hadamard(x: Tensor, out: Tensor, seed: Tensor | None, plan: Hadamard, start: int, adjoint: bool) -> None:
     columns, size = out if adjoint else x, plan.size
     if size != next_power_of_two(size) or start + columns.shape[1] > size or (plan.samples and seed is None):
         raise ValueError(f"{columns.shape[1]} columns from {start} do not fit {plan}")
-    check_length("rows", x if adjoint else out, plan.samples or size)
     along_memory = columns.stride(1) == 1
+    if plan.samples and size <= SAMPLED_WINDOW // 4:
+        return _run(x, out, seed, plan, start, adjoint, size)
     if plan.samples:
-        # Every window pays for each sample: a scalar add along a line, but only a vector add across lines.
-        import os
-
-        window = (
-            max(SAMPLED_WINDOW, int(os.environ.get("F", 8)) * plan.samples)
-            if along_memory
-            else max(SAMPLED_WINDOW // 8, int(os.environ.get("F", 1)) * plan.samples)
-        )
+        # Every window pays for each sample: a few operations along a line, but only one across lines.
+        along = max(min(32 * plan.samples, WINDOW_BYTES // wide(x.dtype).itemsize), 4 * plan.samples, SAMPLED_WINDOW)
+        window = along if along_memory else max(SAMPLED_WINDOW // 8, plan.samples)
         return _run(x, out, seed, plan, start, adjoint, min(next_power_of_two(window), size))
 
-    check_length("columns", columns, size)
+    if not x.shape[1] == out.shape[1] == size:
+        raise ValueError(f"{plan} takes whole lines, got lengths {x.shape[1]} and {out.shape[1]}")
     window = WINDOW_BYTES // wide(x.dtype).itemsize // (1 if along_memory else 16)
     if size <= 2 * window:
         return _run(x, out, seed, plan, 0, adjoint, size)

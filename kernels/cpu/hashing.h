@@ -11,6 +11,7 @@ INLINE U mix(U z) {
 
 INLINE u64 draw(u64 key, u64 counter) { return mix(key ^ counter * GOLDEN); }
 
+constexpr u32 REFINED = 1 << 16;
 constexpr i64 SPARE_WORDS = 32;  // a buffer of words needs this many more than it is asked for
 
 class Hash {
@@ -68,10 +69,10 @@ INLINE Vec<T> to_float(Like<u32, T> word) {
     return __builtin_convertvector(Like<int32_t, T>(word), Vec<T>);
 }
 
-// -log(1 - u) for u = (coarse / 2 + fraction) / 2^31, where `complement` is 1 - fraction.
+// -log(1 - u), for the middle u of the interval that the word's upper 31 bits name.
 template <class T>
-INLINE Vec<T> exponential(Like<u32, T> coarse, Vec<T> fraction, Vec<T> complement) {
-    Vec<T> u = (to_float<T>(coarse >> 1) + fraction) * T(0x1p-31);
-    Vec<T> rest = (to_float<T>(~coarse >> 1) + complement) * T(0x1p-31);
+INLINE Vec<T> exponential(Like<u32, T> word) {
+    Vec<T> u = to_float<T>(word >> 1) * T(0x1p-31) + T(0x1p-32);
+    Vec<T> rest = to_float<T>(~word >> 1) * T(0x1p-31) + T(0x1p-32);
     return (u - (1 - rest)) - log<T>(rest);
 }

@@ -83,9 +83,29 @@ INLINE void with_elements(const Lines& t, Body body) {
 }
 
 // A prefetch past the tensor's end is harmless, but pointer arithmetic there is not defined.
-INLINE void prefetch(const void* base, i64 bytes) {
-    __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(base) + bytes), 0, 2);
-}
+INLINE void prefetch(uintptr_t address) { __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2); }
+INLINE void prefetch(const void* base, i64 bytes) { prefetch(uintptr_t(base) + bytes); }
+
+// Prefetches the next part of a panel in steps, so that memory is read while the present part is worked on.
+class Lookahead {
+    uintptr_t run = 0;  // the part is `runs` runs of `bytes` bytes, `gap` apart
+    i64 runs = 0, bytes = 0, gap = 0, done = 0, each = 0;
+
+   public:
+    Lookahead(const Lines& t, i64 line, i64 width, i64 first, i64 count, i64 steps) {
+        const i64 size = t.itemsize(), lines = std::min(width, t.count() - line);
+        run = uintptr_t(t.data) + (t.offset(line) + first * t.stride) * size;
+        if (t.stride == 1) runs = lines, bytes = count * size, gap = (t.inner == 1 ? t.outer_stride : t.inner_stride) * size;
+        each = ceil_div(runs * ceil_div(bytes, 64), steps);
+    }
+
+    INLINE void step() {
+        for (i64 i = 0; i < each && runs; i += 2) {  // cache lines come in pairs
+            prefetch(run + done), prefetch(run + done + 64);
+            if ((done += 128) >= bytes) done = 0, run += gap, runs--;
+        }
+    }
+};
 
 enum Direction { LOAD, STORE };
 
@@ -140,7 +160,7 @@ void move_panel(const Lines& t, i64 line, i64 width, i64 first, i64 count, T* ti
             for (i64 i = 0; i < count; i++)
                 for (i64 r = 0; r < width; r += L) {
                     auto* at = row + i * stride + (r < lines ? r : 0);
-                    prefetch(at, ROWS_AHEAD * stride * i64(sizeof *at));
+                    if (i + ROWS_AHEAD < count) prefetch(at, ROWS_AHEAD * stride * i64(sizeof *at));
                     if (D == LOAD) store(tile + i * width + r, load_some<T>(at, 1, lines - r));
                     else store_some<T>(at, 1, lines - r, load(tile + i * width + r));
                 }

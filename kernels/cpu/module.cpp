@@ -61,7 +61,7 @@ PyObject* run(const Call& c, Body body) {
     try {
         const Lines& t = c.out;
         const i64 last = (t.outer - 1) * t.outer_stride + (t.length - 1) * t.stride + (t.inner - 1) * t.inner_stride;
-        advise_huge_pages(t.data, (last + 1) * (t.dtype == FLOAT64 ? 8 : t.dtype == FLOAT32 ? 4 : 2));
+        advise_huge_pages(t.data, (last + 1) * t.itemsize());
         body();
     } catch (const std::bad_alloc&) {
         out_of_memory = true;

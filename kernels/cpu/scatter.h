@@ -1,11 +1,12 @@
 // The hashed scatter. A panel of lines is transposed, so that each bucket update is a vector add.
 
-constexpr i64 CHUNK = 256;  // columns hashed at a time
+constexpr i64 CHUNK = 512;  // columns hashed at a time
+constexpr int GROUP = 8;  // columns whose rows are loaded together
 
 // One block's non-zeros in a chunk of columns.
-template <class T>
+template <class T, int W = 1>
 struct Entries {
-    alignas(64) u32 row[CHUNK];
+    alignas(64) u32 row[CHUNK];  // times W
     alignas(64) T value[CHUNK];
     alignas(64) u32 buffers[2][CHUNK + SPARE_WORDS] = {};
 
@@ -18,24 +19,30 @@ struct Entries {
         const u32 first_row = block_start(c, block), size = block_start(c, block + 1) - first_row;
         const u32* word = hash.words(block, columns, count, buffers[0]);
         const T scale = c.scale;
-        for (i64 i = 0; i < round_up(count, LANES<u32>); i++) {
-            row[i] = first_row + u32(u64(word[i]) * size >> 32);
-            value[i] = word[i] & 1 ? -scale : scale;
+        const i64 padded = round_up(count, 16);
+        for (i64 i = 0; i < padded; i += LANES<u32>)
+            write(row + i, (multiply_high(read<Words>(word + i), size) + first_row) * W);
+        for (i64 i = 0; i < padded; i += LANES<T>) {
+            using Unsigned = Vec<std::make_unsigned_t<Bits<T>>>;
+            const Unsigned sign = __builtin_convertvector(read<Like<u32, T>>(word + i), Unsigned) << (8 * sizeof(T) - 1);
+            write(value + i, Unsigned(Vec<T>{} + scale) ^ sign);
         }
         for (i64 i = 0; c.prime && i < count; i++) {
             u64 rest = column(columns, i), bucket = 0;
             for (i64 digit = 0; digit < c.digits; digit++, rest /= c.prime)
                 bucket = (bucket * block + rest % c.prime) % c.prime;
-            row[i] = first_row + bucket;
+            row[i] = (first_row + bucket) * W;
         }
         if (c.power == 0) return;
         const u32* coarse = hash.words(block + c.blocks, columns, count, buffers[0]);
-        const u32* fine = hash.words(block + 2 * c.blocks, columns, count, buffers[1]);
         alignas(64) T u[CHUNK];  // three short loops overlap their long dependency chains better than one
-        for (i64 i = 0; i < count; i += LANES<T>) {
-            auto low = read<Like<u32, T>>(fine + i);
-            store(u + i, exponential<T>(read<Like<u32, T>>(coarse + i), (to_float<T>(low >> 1) + T(0.5)) * T(0x1p-31),
-                                        (to_float<T>(~low >> 1) + T(0.5)) * T(0x1p-31)));
+        u32 least = REFINED;
+        for (i64 i = 0; i < count; i++) least = std::min(least, coarse[i]);
+        for (i64 i = 0; i < count; i += LANES<T>) store(u + i, exponential<T>(read<Like<u32, T>>(coarse + i)));
+        if (least < REFINED) {
+            const u32* fine = hash.words(block + 2 * c.blocks, columns, count, buffers[1]);
+            for (i64 i = 0; i < count; i++)
+                if (coarse[i] < REFINED) u[i] = -std::log1p(-((coarse[i] >> 1) + (fine[i] + 0.5) * 0x1p-32) * 0x1p-31);
         }
         for (i64 i = 0; i < count; i += LANES<T>) store(u + i, log<T>(load(u + i)) * T(c.power));
         for (i64 i = 0; i < count; i += LANES<T>) store(value + i, load(value + i) * exp<T>(load(u + i)));
@@ -46,11 +53,49 @@ struct Entries {
     }
 };
 
-// to += value * from, for W lines.
+// Adds the tile's columns to their buckets. Loading several rows before any store shortens the processor's wait
+// for addresses, so the tile needs zeros up to a whole group.
 template <int W, class T>
-INLINE void add_scaled(T* to, T value, const T* from) {
-    if constexpr (W == 1) *to += value * *from;
-    else UNROLL for (int r = 0; r < W; r += LANES<T>) store(to + r, load(to + r) + value * load(from + r));
+__attribute__((noinline)) void add_columns(Entries<T, W>& e, const T* tile, i64 count, T* sums, Lookahead& next) {
+    if constexpr (W == 1) {
+        for (i64 i = 0; i < count; i += LANES<T>) store(e.value + i, load(e.value + i) * load(tile + i));
+        for (i64 i = 0; i < count; i += GROUP) {
+            u64 row[GROUP];
+            UNROLL for (int g = 0; g < GROUP; g++) row[g] = scalar(e.row[i + g]);
+            UNROLL for (int g = 0; g < GROUP; g++) sums[row[g]] += e.value[i + g];
+        }
+    } else {
+        for (i64 i = 0; i < count; i += GROUP) {
+            next.step();
+            T* bucket[GROUP];
+            UNROLL for (int g = 0; g < GROUP; g++) bucket[g] = sums + scalar(e.row[i + g]);
+            UNROLL for (int g = 0; g < GROUP; g++) {
+                const T value = e.value[i + g];
+                UNROLL for (int r = 0; r < W; r += LANES<T>)
+                    store(bucket[g] + r, load(bucket[g] + r) + value * load(tile + (i + g) * W + r));
+            }
+        }
+    }
+}
+
+// The adjoint: adds each column's bucket to the tile, which the first block overwrites.
+template <int W, bool FIRST, class T>
+INLINE void add_buckets(const Entries<T, W>& e, T* __restrict tile, i64 count, const T* __restrict sums) {
+    for (i64 i = 0; i < count; i += W == 1 ? LANES<T> : GROUP) {
+        auto add = [&](T* to, Vec<T> term) { store(to, FIRST ? term : load(to) + term); };
+        if constexpr (W == 1) {
+            Vec<T> found;
+            UNROLL for (int g = 0; g < LANES<T>; g++) found[g] = sums[scalar(e.row[i + g])];
+            add(tile + i, load(e.value + i) * found);
+        } else {
+            const T* bucket[GROUP];
+            UNROLL for (int g = 0; g < GROUP; g++) bucket[g] = sums + scalar(e.row[i + g]);
+            UNROLL for (int g = 0; g < GROUP; g++) {
+                const T value = e.value[i + g];
+                UNROLL for (int r = 0; r < W; r += LANES<T>) add(tile + (i + g) * W + r, value * load(bucket[g] + r));
+            }
+        }
+    }
 }
 
 // Writes each block's sum of largest magnitude, or its NaN, and that sum's row.
@@ -88,14 +133,12 @@ void scatter_panels(const Scatter& c) {
     auto gather = [&](i64 task, T* sums) {
         const i64 line = task / parts * W;
         T* tile = sums + size;
-        Entries<T> e;
+        Entries<T, W> e;
         move_panel<LOAD>(c.x, line, W, 0, c.rows, sums);
         each_chunk(task % parts, [&](i64 first, i64 count) {
-            std::fill_n(tile, round_up(count * W, LANES<T>), T(0));
             for (i64 block = 0; block < c.blocks; block++) {
                 e.fill(c, hash, block, c.start + first, count);
-                _Pragma("GCC unroll 4") for (i64 i = 0; i < count; i++)
-                    add_scaled<W>(tile + i * W, e.value[i], sums + i64(e.row[i]) * W);
+                block ? add_buckets<W, false>(e, tile, count, sums) : add_buckets<W, true>(e, tile, count, sums);
             }
             move_panel<STORE>(c.out, line, W, first, count, tile);
         });
@@ -103,13 +146,14 @@ void scatter_panels(const Scatter& c) {
     if (c.adjoint) return run_tasks<T>(panels * parts, c.threads, size + CHUNK * W, gather);
 
     auto add = [&](i64 panel, i64 part, T* sums, T* tile) {
-        Entries<T> e;
+        Entries<T, W> e;
         each_chunk(part, [&](i64 first, i64 count) {
+            if (count < CHUNK) std::fill_n(tile, CHUNK * W, T(0));
             move_panel<LOAD>(c.x, panel * W, W, first, count, tile);
+            Lookahead next(c.x, panel * W, W, first + CHUNK, CHUNK, c.blocks * CHUNK / GROUP);
             for (i64 block = 0; block < c.blocks; block++) {
                 e.fill(c, hash, block, c.start + first, count);
-                _Pragma("GCC unroll 4") for (i64 i = 0; i < count; i++)
-                    add_scaled<W>(sums + i64(e.row[i]) * W, e.value[i], tile + i * W);
+                add_columns<W>(e, tile, count, sums, next);
             }
         });
     };
@@ -119,12 +163,53 @@ void scatter_panels(const Scatter& c) {
     });
 }
 
+// One block on many lines that lie side by side. Columns are sorted by bucket, so that each is read as one long
+// run and each sum is written once.
+template <class T>
+void collect(const Scatter& c) {
+    const Hash hash(c.source, 1);
+    const i64 length = c.x.length, lines = c.x.count(), width = std::min<i64>(round_up(lines, 16), 4096 / sizeof(T));
+    Buffer<u32> row(length), order(length), end(c.rows + 1);
+    Buffer<T> value(length);
+    std::fill_n(end.data, c.rows + 1, 0);
+    Entries<T> e;
+    for (i64 first = 0; first < length; first += CHUNK) {
+        const i64 count = std::min(CHUNK, length - first);
+        e.fill(c, hash, 0, c.start + first, count);
+        for (i64 i = 0; i < count; i++) end.data[(row.data[first + i] = e.row[i]) + 1]++;
+        std::copy_n(e.value, count, value.data + first);
+    }
+    for (i64 r = 0; r < c.rows; r++) end.data[r + 1] += end.data[r];
+    for (i64 column = 0; column < length; column++) order.data[end.data[row.data[column]]++] = column;
+
+    run_tasks<T>(ceil_div(lines, width) * c.rows, c.threads, width, [&](i64 task, T* sums) {
+        constexpr i64 AHEAD = 4;  // columns: no hardware prefetcher can guess their order
+        const i64 line = task / c.rows * width, bucket = task % c.rows, count = std::min(width, lines - line);
+        std::fill_n(sums, width, T(0));
+        with_elements<T>(c.x, [&](auto* data) {
+            for (i64 i = bucket ? end.data[bucket - 1] : 0; i < end.data[bucket]; i++) {
+                const auto* from = data + line + order.data[i] * c.x.stride;
+                const auto* later = data + line + order.data[std::min(i + AHEAD, length - 1)] * c.x.stride;
+                const T factor = value.data[order.data[i]];
+                for (i64 r = 0; r < count; r += LANES<T>) {
+                    prefetch(later + r, 0);
+                    store(sums + r, load(sums + r) + factor * load_some<T>(from + r, 1, count - r));
+                }
+            }
+        });
+        move_panel<STORE>(c.out, line, width, bucket, 1, sums);
+    });
+}
+
 template <class T>
 void scatter(const Scatter& c) {
-    constexpr int L = LANES<T>, LINE = 64 / sizeof(T);
+    constexpr int LINE = 64 / sizeof(T);
     const i64 lines = c.x.count();
-    if (getenv("W")) { int w = atoi(getenv("W")); if (w==1) return scatter_panels<LINE, T>(c); if (w==2) return scatter_panels<2*LINE, T>(c); if (w==4) return scatter_panels<4*LINE, T>(c); if (w==16) return scatter_panels<16*LINE, T>(c);}
+    const bool one_run = c.x.side_by_side() && (c.x.outer == 1 || c.x.inner == 1);
+    if (c.blocks == 1 && !c.adjoint && !c.indices && one_run && lines >= 128 && c.x.length <= 1 << 22) return collect<T>(c);
+    // A panel's sums take a cache line or two for each bucket. Two halve the hashing, if they still fit in L2.
     if (lines < 3 || c.rows > 1 << 18) return scatter_panels<1, T>(c);
+    if (lines >= 2 * LINE && (one_run || (c.blocks > 1 && c.rows <= 4096))) return scatter_panels<2 * LINE, T>(c);
     scatter_panels<LINE, T>(c);
 }
 

@@ -28,6 +28,12 @@ INLINE void write(void* to, V value) {
     std::memcpy(to, &value, sizeof value);
 }
 
+// Stops the compiler from computing addresses in a vector, only to take it apart again.
+INLINE u64 scalar(u64 value) {
+    asm("" : "+r"(value));
+    return value;
+}
+
 template <class T>
 INLINE Vec<T> iota() {
     Vec<T> v;
@@ -69,6 +75,18 @@ INLINE void transpose(Vec<T>* v) {
     }
 }
 
+// The high halves of the 64-bit products.
+INLINE Vec<u32> multiply_high(Vec<u32> a, u32 b) {
+#if VECTOR_BYTES == 64
+    auto times = [&](Vec<u64> v) { return Vec<u64>(_mm512_maskz_mul_epu32(0xFF, __m512i(v), _mm512_set1_epi32(b))); };
+#elif VECTOR_BYTES == 32
+    auto times = [&](Vec<u64> v) { return Vec<u64>(_mm256_mul_epu32(__m256i(v), _mm256_set1_epi32(b))); };
+#else
+    auto times = [&](Vec<u64> v) { return (v & 0xFFFFFFFF) * b; };
+#endif
+    return Vec<u32>(times(Vec<u64>(a)) >> 32 | (times(Vec<u64>(a) >> 32) & 0xFFFFFFFF00000000));
+}
+
 // Negates the lanes whose bit is set, starting from the lowest bit.
 template <class T>
 INLINE Vec<T> flip(Vec<T> v, u32 bits) {
@@ -85,9 +103,13 @@ template <int TERMS, class T, class Ratio>
 INLINE Vec<T> series(Vec<T> z, Ratio ratio) {
     double coefficient[TERMS + 1] = {1};
     UNROLL for (int n = 1; n <= TERMS; n++) coefficient[n] = coefficient[n - 1] * ratio(n);
-    Vec<T> sum = Vec<T>{} + T(coefficient[TERMS]);
-    UNROLL for (int n = TERMS - 1; n >= 0; n--) sum = sum * z + T(coefficient[n]);
-    return sum;
+    // Even and odd terms are summed apart, which halves the wait for results.
+    Vec<T> a = Vec<T>{} + T(coefficient[TERMS]), b = Vec<T>{} + T(coefficient[TERMS - 1]);
+    UNROLL for (int n = TERMS - 2; n >= 0; n--) {
+        const Vec<T> next = a * (z * z) + T(coefficient[n]);
+        a = b, b = next;
+    }
+    return a * z + b;
 }
 
 constexpr double LN2 = 0.6931471805599453, PI = 3.141592653589793;

@@ -10,10 +10,12 @@ from torch.nn.functional import pad
 
 from ..plans import Circulant, Purpose, next_power_of_two
 from ..tables import cached
-from ..tiles import TILE, by_rows, spans
+from ..tiles import TILE, by_rows, spans, wide
 from . import hashing
+from .dense import multiply
 
-CPU_TILE = 1 << 19  # elements: a tile and its spectrum stay in cache
+CPU_TILE = 1 << 20  # elements: a tile and its spectrum stay in cache
+KEPT_ROWS, KEPT_ENTRIES = 256, 1 << 18  # up to both, a product with the matrix itself is quicker than FFTs
 PURPOSE = Purpose.CIRCULANT.value
 
 
@@ -39,6 +41,13 @@ def columns(seed: Tensor, plan: Circulant, index: Tensor, dtype: torch.dtype) ->
         return torch.cat([found.real, found.imag], 1)
     index, row = index[:, None], torch.arange(plan.out_features, device=seed.device)
     return _gaussians(seed, plan, index - row, dtype) * hashing.signs(seed, PURPOSE, 0, index, dtype)
+
+
+@cached
+def _matrix(seed: Tensor, plan: Circulant, dtype: torch.dtype) -> Tensor:
+    index = torch.arange(plan.in_features, device=seed.device)
+    a = _gaussians(seed, plan, index, dtype)
+    return a[index - index[: plan.out_features, None]] * hashing.signs(seed, PURPOSE, 0, index, dtype)
 
 
 def _sizes(plan: Circulant) -> tuple[int, int]:
@@ -85,6 +94,9 @@ def _paired(x: Tensor, out: Tensor, seed: Tensor, plan: Circulant, start: int, a
 def circulant(x: Tensor, out: Tensor, seed: Tensor, plan: Circulant, start: int, adjoint: bool) -> None:
     if plan.form == "paired":
         return _paired(x, out, seed, plan, start, adjoint)
+    d, k = plan.in_features, plan.out_features
+    if plan.form == "real" and k <= KEPT_ROWS and d * k <= KEPT_ENTRIES and (out if adjoint else x).shape[1] == d:
+        return multiply(x, out, _matrix(seed, plan, wide(x.dtype)), adjoint)
     transform, invert = (fft.rfft, fft.irfft) if plan.form == "real" else (fft.fft, fft.ifft)
     block, size = _sizes(plan)
     stop = start + (out if adjoint else x).shape[1]

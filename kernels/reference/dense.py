@@ -34,7 +34,7 @@ def multiply(x: Tensor, out: Tensor, kept: Tensor, adjoint: bool) -> None:
     """Apply a kept matrix."""
     right = kept if adjoint else kept.T
     if x.shape[2] == 1 and x.dtype == out.dtype == kept.dtype:
-        torch.mm(x[..., 0], right, out=out[..., 0])
+        torch.mm(x.squeeze(2), right, out=out.squeeze(2))
     else:
         by_rows(lambda rows: rows @ right, x, out, TILE // max(kept.shape))
 

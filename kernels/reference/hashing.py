@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..plans import PRIME
+from ..plans import PRIME, REFINED
 
 
 def signed(bits: int) -> int:
@@ -86,13 +86,12 @@ def signs(
 
 
 def exponential(coarse: Tensor, fine: Tensor | None, dtype: torch.dtype) -> Tensor:
-    """``-log(1 - u)`` for a uniform u of 31 bits from each word. It is never 0, and precise near 0."""
-
-    def uniform(flip: int) -> Tensor:
-        fraction = 0.5 if fine is None else (((fine ^ flip) >> 1).to(dtype) + 0.5) * 2.0**-31
-        return (((coarse ^ flip) >> 1).to(dtype) + fraction) * 2.0**-31
-
-    u, rest = uniform(0), uniform(0xFFFFFFFF)
+    """``-log(1 - u)`` for a uniform u of 31 bits, which ``fine`` extends to 63 where u is tiny. It is never 0."""
+    fraction: Tensor | float = 0.5
+    if fine is not None:
+        fraction = torch.where(coarse < REFINED, (fine.to(dtype) + 0.5) * 2.0**-32, 0.5)
+    u = ((coarse >> 1).to(dtype) + fraction) * 2.0**-31
+    rest = ((2**31 - 1 - (coarse >> 1)).to(dtype) + (1 - fraction)) * 2.0**-31
     return (u - (1 - rest)) - rest.log()  # the first term restores what rounding took from `rest`
 
 

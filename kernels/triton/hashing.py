@@ -9,6 +9,7 @@ from .. import plans
 
 GOLDEN = tl.constexpr(0x9E3779B97F4A7C15)
 PRIME = tl.constexpr(plans.PRIME)
+REFINED = tl.constexpr(plans.REFINED)
 ULP = tl.constexpr(2.0**-31)
 PI = tl.constexpr(math.pi)
 
@@ -56,10 +57,10 @@ def words(key: tl.tensor, lane: tl.tensor, index: tl.tensor, INDEPENDENCE: tl.co
 
 
 @triton.jit
-def exponential(coarse: tl.tensor, fraction: tl.tensor, complement: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
-    """``-log(1 - u)`` for ``u = (coarse // 2 + fraction) / 2**31``, where ``complement`` is ``1 - fraction``."""
+def exponential(coarse: tl.tensor, fine: tl.tensor, DTYPE: tl.constexpr) -> tl.tensor:
+    fraction = 0.5 if fine is None else tl.where(coarse < REFINED, (fine.to(DTYPE) + 0.5) * (ULP / 2), 0.5)
     u = ((coarse >> 1).to(DTYPE) + fraction) * ULP
-    rest = ((0x7FFFFFFF - (coarse >> 1)).to(DTYPE) + complement) * ULP
+    rest = ((0x7FFFFFFF - (coarse >> 1)).to(DTYPE) + (1 - fraction)) * ULP
     return (u - (1 - rest)) - tl.log(rest)
 
 
@@ -76,7 +77,7 @@ def _series(square: tl.tensor, ODD: tl.constexpr) -> tl.tensor:
 @triton.jit
 def normal_pairs(bits: tl.tensor, DTYPE: tl.constexpr) -> tuple:
     high = (bits >> 32).to(tl.uint32)
-    radius = tl.sqrt(2 * exponential(bits.to(tl.uint32), 0.5, 0.5, DTYPE))
+    radius = tl.sqrt(2 * exponential(bits.to(tl.uint32), None, DTYPE))
     radius = tl.where((high & 1) == 0, radius, -radius)
     angle = (((high >> 1).to(tl.int32) - 2**30).to(DTYPE) + 0.5) * (PI * ULP)
     return radius * _series(angle * angle, 0), radius * angle * _series(angle * angle, 1)

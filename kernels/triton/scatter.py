@@ -42,13 +42,9 @@ def _entry(
         bucket = tl.umulhi(word, (size + (block < longer)).to(tl.uint32))
     value = tl.full((), factor, DTYPE)
     if KIND[3]:
-        coarse, fine = (
-            hashing.words(key, block + blocks, column, 0, 1),
-            hashing.words(key, block + 2 * blocks, column, 0, 1),
-        )
-        fraction = ((fine >> 1).to(DTYPE) + 0.5) * hashing.ULP
-        complement = ((0x7FFFFFFF - (fine >> 1)).to(DTYPE) + 0.5) * hashing.ULP
-        value = tl.exp(value * tl.log(hashing.exponential(coarse, fraction, complement, DTYPE)))
+        coarse = hashing.words(key, block + blocks, column, 0, 1)
+        fine = hashing.words(key, block + 2 * blocks, column, 0, 1)
+        value = tl.exp(value * tl.log(hashing.exponential(coarse, fine, DTYPE)))
     row = block * size + tl.minimum(block, longer) + bucket.to(tl.int32)
     return row.to(tl.int64), tl.where((word & 1) == 0, value, -value)
 

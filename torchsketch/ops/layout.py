@@ -42,4 +42,4 @@ def beside(seed: Tensor, x: Tensor) -> Tensor:
     """The seed, on the device of ``x``."""
     if seed.dtype != torch.int64 or seed.ndim:
         raise ValueError(f"a seed is one int64, got {seed.dtype} of shape {tuple(seed.shape)}")
-    return seed if seed.device == x.device else _copy_of(seed, x.device)
+    return seed if (seed.is_cpu and x.is_cpu) or seed.device == x.device else _copy_of(seed, x.device)

@@ -24,26 +24,28 @@ Kernel = Callable[[ModuleType, Tensor, Tensor, Any, Any, int, bool], None]
 
 
 def _linear(plan_type: Any, kernel: Kernel, rows_of: Callable[[Any], int]) -> Any:
-    def allocate(
-        x: Tensor, seed: Tensor | None, dim: int, start: int, length: int, adjoint: bool, *fields: Any
-    ) -> Tensor:
-        rows = rows_of(plan_type(*fields))
-        if dim < 0 or start < 0 or x.shape[dim] != (rows if adjoint else length):
-            raise ValueError(
-                f"axis {dim} of {tuple(x.shape)} does not fit {rows} rows and {length} columns from {start}"
-            )
-        return resized(x, dim, length if adjoint else rows)
 
     def run(x: Tensor, seed: Tensor | None, dim: int, start: int, length: int, adjoint: bool, *fields: Any) -> Tensor:
-        result = out = allocate(x, seed, dim, start, length, adjoint, *fields)
-        if not (x.numel() and length):
-            return result.zero_()
-        kernels, plan, seed = kernels_for(x), plan_type(*fields), None if seed is None else beside(seed, x)
-        if x.is_complex() and getattr(plan, "form", None) != "complex":
+        plan = plan_type._make(fields)
+        shape, rows = list(x.shape), rows_of(plan)
+        if dim < 0 or start < 0 or shape[dim] != (rows if adjoint else length):
+            raise ValueError(f"axis {dim} of {tuple(shape)} does not fit {rows} rows and {length} columns from {start}")
+        shape[dim] = length if adjoint else rows
+        if 0 in shape or not length:
+            return x.new_zeros(shape)
+        result = out = x.new_empty(shape)
+        kernels, seed = kernels_for(x), None if seed is None else beside(seed, x)
+        if x.dtype.is_complex and getattr(plan, "form", None) != "complex":
             x, out = torch.view_as_real(x), torch.view_as_real(out)
+        elif len(shape) == 2 and dim == 1:  # the usual case, by the shortest way
+            kernel(kernels, x.unsqueeze(2), out.unsqueeze(2), seed, plan, start, adjoint)
+            return result
         for lines, out_lines in as_lines(dim, x, out):
             kernel(kernels, lines, out_lines, seed, plan, start, adjoint)
         return result
+
+    def allocate(x: Tensor, seed: Tensor | None, dim: int, start: int, length: int, adjoint: bool, *fields: Any) -> Tensor:
+        return resized(x, dim, length if adjoint else rows_of(plan_type(*fields)))
 
     def backward(
         gradient: Tensor, _: tuple, seed: Tensor, dim: int, start: int, length: int, adjoint: bool, *fields: Any

@@ -5,18 +5,34 @@ kernel is written here, in the way that ``torch.func`` runs PyTorch's own operat
 """
 
 from collections.abc import Callable
+from functools import reduce
+from operator import or_
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch._functorch.utils import enable_single_level_autograd_function
-from torch.autograd.forward_ad import _set_fwd_grad_enabled
+from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
 from .backend import forced, use_backend
 
 library = torch.library.Library("torchsketch", "DEF")
 SCHEMA_TYPES = {int: "int", float: "float", bool: "bool", str: "str"}
+
+
+_KEYS = ("CPU", "CUDA", "AutogradCPU", "AutogradCUDA", "AutocastCPU", "AutocastCUDA", "ADInplaceOrView", "BackendSelect")
+_PLAIN = reduce(or_, (torch.DispatchKeySet(getattr(torch.DispatchKey, key)).raw_repr() for key in _KEYS))
+
+
+def _unobserved(x: Tensor, seed: Tensor | None) -> bool:
+    """Whether the dispatcher would only pass a call through: no subclass, mode, transform, tracer or profiler."""
+    keys = torch._C._dispatch_keys(x) | torch._C._dispatch_tls_local_include_set()
+    return (
+        not keys.raw_repr() & ~_PLAIN
+        and (seed is None or (type(seed) is Tensor and not seed.is_meta))
+        and not (torch._C._has_torch_function_unary(x) or torch.autograd._profiler_enabled())
+    )
 
 
 def register(
@@ -34,9 +50,11 @@ def register(
     operator = getattr(torch.ops.torchsketch, name).default
 
     def forward(ctx: Any, x: Tensor, arguments: tuple) -> Any:
-        # `apply` turns both modes off, but outer levels of torch.func still have to record.
-        with torch.enable_grad(), _set_fwd_grad_enabled(True), torch._C._AutoDispatchBelowAutograd():
-            result = operator(x, *arguments)
+        if _unobserved(x, arguments[0]):
+            result = run(x, *arguments)
+        else:  # `apply` turns both modes off, but outer levels of torch.func still have to record
+            with torch.enable_grad(), forward_ad._set_fwd_grad_enabled(True), torch._C._AutoDispatchBelowAutograd():
+                result = operator(x, *arguments)
         ctx.arguments, ctx.backend, ctx.chosen = arguments, forced.get(), ()
         if isinstance(result, tuple):
             ctx.mark_non_differentiable(*result[1:])
@@ -48,7 +66,7 @@ def register(
             return backward(gradient, ctx.chosen, *ctx.arguments), None
 
     def jvp(ctx: Any, direction: Tensor, _: None) -> Any:
-        with _set_fwd_grad_enabled(True):
+        with forward_ad._set_fwd_grad_enabled(True):
             result = tangent(direction, ctx.chosen, *ctx.arguments)
         return (result, None) if ctx.chosen else result
 
@@ -79,4 +97,13 @@ def register(
     library.impl(name, differentiate, "Autograd")
     torch.library.register_fake(operator, fake, lib=library)
     torch.library.register_vmap(operator, vmap, lib=library)
-    return operator
+
+    def call(x: Tensor, *arguments: Any) -> Any:
+        """The operator. Two trips from the dispatcher into Python cost more than a small product, so plain calls skip it."""
+        if torch.compiler.is_compiling() or not _unobserved(x, arguments[0]):
+            return operator(x, *arguments)
+        if (x.requires_grad and torch.is_grad_enabled()) or forward_ad._current_level >= 0:
+            return function.apply(x, arguments)
+        return run(x, *arguments)
+
+    return call

@@ -66,13 +66,14 @@ class Sketch(Seeded):
         return dtype
 
     def _axis(self, x: Tensor, expected: int | None = None, name: str = "in_features") -> int:
-        if not -x.ndim <= self.dim < x.ndim:
+        shape, dim = x.shape, self.dim
+        if not -len(shape) <= dim < len(shape):
             raise ValueError(f"dim={self.dim} is not an axis of an input of shape {tuple(x.shape)}")
-        if expected is not None and x.shape[self.dim] != expected:
+        if expected is not None and shape[dim] != expected:
             raise ValueError(
                 f"expected {name}={expected} along dim={self.dim}, got {x.shape[self.dim]} in shape {tuple(x.shape)}"
             )
-        return self.dim % x.ndim
+        return dim % len(shape)
 
     def _block_axis(self, block: Tensor, start: int) -> int:
         dim = self._axis(block)
@@ -118,7 +119,8 @@ class Sketch(Seeded):
     def forward(self, x: Tensor) -> Tensor:
         """Turn ``in_features`` into ``out_features`` along ``dim``. The input may be sparse; the result is dense."""
         x = floating("the input", x)
-        return self._along(x, self._axis(x, self.in_features))
+        dim = self._axis(x, self.in_features)
+        return self._multiply(x, dim, 0, self.in_features, False) if x.layout == torch.strided else self._along(x, dim)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """Apply the conjugate transpose, which is not an inverse."""

@@ -1,0 +1,44 @@
+"""Time torchsketch beside its peers, on a GPU if there is one. The output is Markdown."""
+
+import argparse
+import platform
+
+import torch
+
+import torchsketch as ts
+
+import costs
+import solvers
+import transforms
+
+PARTS = {
+    "RademacherJL": transforms.against_trak,
+    "dtypes": costs.dtypes,
+    "scaling": costs.scaling,
+    "overhead": costs.overhead,
+    "crossover": costs.crossover,
+    "lstsq": solvers.least_squares,
+    "svd": solvers.low_rank,
+}
+
+if __name__ == "__main__":
+    everything = [*transforms.TRANSFORMS, *PARTS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=everything, default=everything, metavar="PART", help=", ".join(everything))
+    parser.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument("--plot", metavar="PNG", help="where to draw the speed-ups")
+    options = parser.parse_args()
+
+    device = options.device
+    if device.type == "cuda":
+        torch.cuda.set_device(device.index or 0)
+    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()}, {torch.get_num_threads()} threads"
+    print(f"{hardware}, torch {torch.__version__}, back end {ts.backend_for(torch.empty(0, device=device))!r}")
+    torch.manual_seed(0)
+    if names := [name for name in options.only if name in transforms.TRANSFORMS]:
+        ratios = transforms.against_peers(device, names)
+        if options.plot:
+            transforms.plot(ratios, options.plot)
+    for name in options.only:
+        if name in PARTS:
+            PARTS[name](device)

@@ -1,0 +1,48 @@
+"""Timing that treats all contestants alike."""
+
+import statistics
+import time
+
+import torch
+
+
+def seconds(function, device):
+    if device.type != "cuda":
+        start = time.perf_counter()
+        function()
+        return time.perf_counter() - start
+    begin, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
+    begin.record()
+    for _ in range(10):  # queued back to back, so that the launches hide behind the work
+        function()
+    end.record()
+    end.synchronize()
+    return begin.elapsed_time(end) / 10_000
+
+
+def race(functions, device, rounds=5, keep=()):
+    """The median time of each function, run in turns. The caller has warmed them up.
+
+    One that is over twice as slow as another, apart from those in ``keep``, drops out after a round.
+    """
+    times = {name: [] for name in functions}
+    for turn in range(rounds):
+        best = min((min(found) for name, found in times.items() if found and name not in keep), default=0)
+        for name, function in functions.items():
+            if turn == 0 or name in keep or min(times[name]) < 2 * best:
+                times[name].append(seconds(function, device))
+    return {name: statistics.median(found) for name, found in times.items()}
+
+
+def check_agreement(name, found, expected):
+    found, expected = torch.as_tensor(found).to(expected.device).double(), expected.double()
+    error = float((found - expected).norm() / expected.norm())
+    if not error < 1e-4:
+        raise SystemExit(f"{name} differs from torchsketch by {error:.1e}")
+
+
+def table(header, rows):
+    """Print Markdown, a row at a time."""
+    print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
