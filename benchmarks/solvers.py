@@ -24,7 +24,7 @@ def least_squares(device):
         solvers["scipy.linalg.lstsq"] = lambda: torch.from_numpy(scipy.linalg.lstsq(A.numpy(), b.numpy(), check_finite=False)[0])
     found = {}
     keeping = {name: lambda name=name: found.update({name: solvers[name]()}) for name in solvers}
-    times = race(keeping, device, rounds=3, keep=list(solvers)[:2])
+    times = race(keeping, device, rounds=2, keep=list(solvers)[:2])
     best, exact = min(list(times.values())[2:]), found["torch.linalg.lstsq, gels"]
     rows = (
         (name, f"{t:.2f}", f"{best / t:.1f}x", f"{(A @ found[name] - b).norm() / (A @ exact - b).norm():.3f}", f"{(found[name] - exact).norm() / exact.norm():.0e}")
@@ -54,7 +54,7 @@ def low_rank(device, m=16384, n=4096, rank=50):
         # It has no power iterations, so it needs a wider sketch for the same error.
         solvers["skerch"] = lambda: skerch.ssvd(A, device, A.dtype, 8 * rank, seed=0, recovery_type="hmt")
     with warnings.catch_warnings(action="ignore"):
-        errors = {name: float((A - product(*solve())).norm() / spectrum[rank:].norm()) for name, solve in solvers.items()}
+        errors = {name: float((A - product(*solve())).double().norm() / spectrum[rank:].norm()) for name, solve in solvers.items()}
         times = race(solvers, device, rounds=5, keep=("svd_lowrank",))
     rows = ((name, f"{t:.2f}", f"{t / times['svd_lowrank']:.2f}", f"{errors[name]:.4f}") for name, t in times.items())
     table([f"float32 ({m}, {n}) at rank {rank}", "s", "Time over ours", "Error over the best"], rows)

@@ -8,9 +8,9 @@ import torch
 import torchsketch as ts
 
 CLASSES = {
-    "SparseJL": ts.SparseJL,
+    "SparseJL": partial(ts.SparseJL, sparsity=2),
     "CountSketch": ts.CountSketch,
-    "MaxStable": partial(ts.MaxStable, p=3, repeats=3),
+    "MaxStable": partial(ts.MaxStable, p=3, repeats=2),
     "SRHT": ts.SRHT,
     "CirculantJL": ts.CirculantJL,
     "GaussianJL": ts.GaussianJL,
@@ -19,6 +19,7 @@ CLASSES = {
     "RandomRotation": lambda d, k, **keywords: ts.RandomRotation(d, **keywords),
 }
 OPTIONS = {
+    "SparseJL-default": ts.SparseJL,
     "SparseJL-independence": partial(ts.SparseJL, sparsity=3, independence=5),
     "SparseJL-code": partial(ts.SparseJL, sparsity=2, construction="code"),
     "CountSketch-independence": partial(ts.CountSketch, independence=4),

@@ -26,6 +26,23 @@ def matrices(**named: Any) -> list[Tensor]:
     return [(x if x.layout == torch.strided else x.to_sparse_coo().coalesce()).to(dtype) for x in found]
 
 
+class Operand:
+    """A dense or sparse matrix that multiplies thin ones. BLAS is quickest with the thin factor on the left."""
+
+    def __init__(self, A: Tensor) -> None:
+        self.A = A
+        self.transposed = A.t().coalesce() if A.is_sparse else None
+
+    def times(self, x: Tensor) -> Tensor:
+        if self.transposed is not None:
+            return self.A @ x
+        return self.A.mv(x[:, 0])[:, None] if x.shape[1] == 1 else (x.T @ self.A.T).T
+
+    def adjoint_times(self, y: Tensor) -> Tensor:
+        product = (y.mH @ self.A).T if self.transposed is None else self.transposed @ y.conj().resolve_conj()
+        return product.conj().resolve_conj()
+
+
 def build(
     choice: SketchChoice, in_features: int, out_features: int, seed: int | None, device: Device, sparsity: int = 8
 ) -> Sketch:

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from ..arguments import floating, integer, real
 from ..sketches.base import Sketch
-from .common import SketchChoice, build, matrices, require_finite
+from .common import Operand, SketchChoice, build, matrices, require_finite
 from .factor import CUTOFF, Factor, norms, rows_for
 
 ROWS_PER_COLUMN = 12  # each iteration then divides the error by about sqrt(12)
-CHUNK_BYTES = 1 << 20  # of A for each thread: it is still in cache for the second of two products
+DIRECT_WORK = 1 << 24  # rows times columns squared: a QR this small is over before an iteration gets going
 
 
 class LstsqResult(NamedTuple):
@@ -24,33 +24,17 @@ class LstsqResult(NamedTuple):
     sketch_rows: int  # 0 if the problem was solved directly
 
 
-class _Problem:
-    def __init__(self, A: Tensor, ridge: float) -> None:
-        self.A, self.ridge = A, ridge
-        self.transposed = A.t().conj().resolve_conj().coalesce() if A.is_sparse else None
-        in_chunks = A.is_cpu and not A.is_sparse and A.stride(1) == 1
-        self.step = max(CHUNK_BYTES * torch.get_num_threads() // (A.shape[1] * A.itemsize), 1) if in_chunks else len(A)
-
-    def gradient(self, x: Tensor, b: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        """``A^H (A x - b) + ridge x`` in one pass over A, and the residual. Forming that first is what keeps the digits."""
-        if self.transposed is not None:
-            residual = self.A @ x if b is None else self.A @ x - b
-            return self.transposed @ residual + self.ridge * x, residual
-        total, residual = (self.ridge * x).mH.resolve_conj().contiguous(), x.new_empty(len(self.A), x.shape[1])
-        for first in range(0, len(self.A), self.step):
-            rows = self.A[first : first + self.step]
-            part = torch.mm(rows, x, out=residual[first : first + self.step])
-            if b is not None:
-                part -= b[first : first + self.step]
-            total.addmm_(part.mH, rows)
-        return total.mH, residual
+def _gradient(A: Operand, ridge: float, x: Tensor, b: Tensor | float = 0) -> tuple[Tensor, Tensor]:
+    """``A^H (A x - b) + ridge x``, and the residual. Forming the residual first is what keeps the digits."""
+    residual = A.times(x) - b
+    return A.adjoint_times(residual) + ridge * x, residual
 
 
 def _refine(
-    problem: _Problem, factor: Factor, x: Tensor, b: Tensor, first_round: bool, most: int
+    A: Operand, ridge: float, factor: Factor, x: Tensor, b: Tensor, first_round: bool, most: int
 ) -> tuple[Tensor, int, bool]:
     """Conjugate gradients on the preconditioned normal equations, from a fresh residual. Each column has its own."""
-    gradient, residual = problem.gradient(x, b)
+    gradient, residual = _gradient(A, ridge, x, b)
     r = direction = -factor.adjoint(gradient)
     y, squares = torch.zeros_like(r), r.abs().square().sum(0)
     # Rounding limits the first round to a multiple of the condition number, so it need go no further.
@@ -60,7 +44,7 @@ def _refine(
         active = squares.sqrt() > torch.finfo(x.dtype).eps * (norms(solution * factor.scales) + slack)
         if iteration == most or not active.any():
             break
-        image = factor.adjoint(problem.gradient(factor.apply(direction))[0])
+        image = factor.adjoint(_gradient(A, ridge, factor.apply(direction))[0])
         step = torch.where(active, squares / (direction.conj() * image).sum(0).real, 0)
         y, r, previous = y + step * direction, r - step * image, squares
         squares = r.abs().square().sum(0)
@@ -77,7 +61,7 @@ def _solve_wide(A: Tensor, b: Tensor, ridge: float) -> tuple[Tensor, int]:
 
 
 def _sketched_factor(S: Sketch, A: Tensor, b: Tensor, ridge: float) -> Factor:
-    SA, Sb = S._along(A, 0), S._along(b, 0)
+    SA, Sb = S._along(A.t(), 1).T, S._along(b, 0)  # by columns, as LAPACK wants it
     factor = Factor(SA, Sb, ridge)
     # A weak sketch can lose a direction that A has. Rows for what A does there put it back.
     image = A @ factor.null
@@ -85,7 +69,7 @@ def _sketched_factor(S: Sketch, A: Tensor, b: Tensor, ridge: float) -> Factor:
     if lost is None or not lost.any():
         return factor
     Q = torch.linalg.qr(image[:, lost]).Q
-    return Factor(torch.cat([SA, (A.t() @ Q.conj()).T]), torch.cat([Sb, Q.mH @ b]), ridge)
+    return Factor(torch.cat([SA, Operand(A).adjoint_times(Q).mH]), torch.cat([Sb, Q.mH @ b]), ridge)
 
 
 @torch.no_grad()
@@ -131,7 +115,7 @@ def lstsq(
     if m < n or 0 in (n, B.shape[1]):
         x, rank = _solve_wide(A.to_dense(), B, ridge)
         return result(x, 0, True, rank, 0)
-    if not isinstance(sketch, Sketch) and (m < 2 * rows or (sketch is None and m * n < 2**14)):
+    if not isinstance(sketch, Sketch) and (m < 2 * rows or (sketch is None and m * n * n < DIRECT_WORK)):
         factor = Factor(A.to_dense(), B, ridge)
         return result(factor.shortest(factor.solution), 0, True, factor.rank, 0)
 
@@ -141,9 +125,9 @@ def lstsq(
     factor = _sketched_factor(S, A, B, ridge)
     x, iterations, converged = factor.solution, 0, True
     if eps is None:
-        problem = _Problem(A, ridge)
+        operand = Operand(A)
         for first_round in (True, False):
-            x, count, converged = _refine(problem, factor, x, B, first_round, most)
+            x, count, converged = _refine(operand, ridge, factor, x, B, first_round, most)
             iterations += count
     if not converged:
         warnings.warn(

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..arguments import integer, real
 from ..chunks import as_tensor
 from ..sketches.seeded import Device
-from .common import SketchChoice, build, matrices, require_finite
+from .common import Operand, SketchChoice, build, matrices, require_finite
 
 SVD = tuple[Tensor, Tensor, Tensor]
 
@@ -24,11 +24,6 @@ def truncate(tall: Tensor, right: Tensor, rank: int) -> SVD:
     Q, R = torch.linalg.qr(tall)
     U, s, Vh = torch.linalg.svd(require_finite("the matrix", R), full_matrices=False)
     return Q @ U[:, :rank], s[:rank], right @ Vh[:rank].mH
-
-
-def _times(A: Tensor, Q: Tensor) -> Tensor:
-    """``A @ Q``, laid out by columns: BLAS is quicker that way round, and LAPACK needs no copy."""
-    return A @ Q if A.is_sparse else (Q.T @ A.T).T
 
 
 def svd_lowrank(
@@ -50,11 +45,10 @@ def svd_lowrank(
     S = build(sketch, A.shape[1], rank + integer("oversample", oversample, 0), seed, A.device)
     if S.out_features < rank:
         raise ValueError(f"rank={rank} needs a sketch with at least as many outputs, got {S.out_features}")
-    transposed = A.t().coalesce() if A.is_sparse else A.T
-    Q = orthonormal(S._along(A, 1))
+    operand, Q = Operand(A), orthonormal(S._along(A, 1))
     for _ in range(niter):
-        Q = orthonormal(_times(A, orthonormal(_times(transposed, Q.conj()).conj())))
-    V, s, U = truncate(_times(transposed, Q.conj()).conj(), Q, rank)
+        Q = orthonormal(operand.times(orthonormal(operand.adjoint_times(Q))))
+    V, s, U = truncate(operand.adjoint_times(Q), Q, rank)
     return U, s, V
 
 

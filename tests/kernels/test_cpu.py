@@ -1,0 +1,110 @@
+"""The C++ kernels on each instruction set, at sizes that reach their wide panels, windows and threads."""
+
+import pytest
+import torch
+
+import torchsketch as ts
+from torchsketch.kernels import cpu
+from torchsketch.kernels.cpu import binding
+from torchsketch.kernels.plans import Dense, Hadamard, Scatter
+
+import oracle
+from cases import every_real_dtype, over
+
+pytestmark = pytest.mark.usefixtures("poisoned")
+
+
+@pytest.fixture(params=binding.INSTRUCTION_SETS)
+def instructions(request, monkeypatch):
+    if not binding.native.select(request.param):
+        pytest.skip(f"this processor has no {request.param}")
+    monkeypatch.setattr("torchsketch.kernels.reference.dense.MATRIX_BYTES", 0)
+    with ts.use_backend("cpu"):
+        yield
+    binding.native.select(binding.instruction_set)
+
+
+@over("SparseJL", "CountSketch", "MaxStable", "SRHT", "GaussianJL", "RademacherJL", "RademacherJL-independence", "RandomRotation")
+@pytest.mark.parametrize(
+    ("shape", "dim"), [((35, 1101), 1), ((1101, 139), 0), ((3, 70, 5), 1), ((5, 300, 21), 1), ((67, 13), 1), ((2, 1024), 1)], ids=str
+)
+def test_against_the_oracle(make, shape, dim, instructions):
+    S = make(shape[dim], 13, seed=5, dim=dim)
+    M = oracle.matrix(S)
+    for dtype in (torch.float16, torch.bfloat16, torch.float32, torch.float64):
+        x = torch.randn(shape).to(dtype)
+        y, part = S(x), x.narrow(dim, 1, shape[dim] - 6)
+        oracle.assert_close(y, oracle.apply(M, x, dim))
+        oracle.assert_close(S.adjoint(y), oracle.apply(M.T, y, dim))
+        oracle.assert_close(S.partial(part, 5), oracle.apply(M[:, 5:-1], part, dim))
+        if isinstance(S, ts.MaxStable):
+            oracle.assert_close(S.norm(x), S.estimate(oracle.apply(M, x, dim)))
+
+
+@over("SparseJL", "MaxStable", "SRHT", "RademacherJL", "RandomRotation")
+@pytest.mark.parametrize(("shape", "dim"), [((1, 300_001), 1), ((40_000, 17), 0)], ids=str)
+def test_long_lines_against_the_reference(make, shape, dim, instructions):
+    S, x = make(shape[dim], 3 if make is ts.RademacherJL else 300, seed=5, dim=dim), torch.randn(shape)
+    y = S(x)
+    with ts.use_backend("reference"):
+        expected, lifted = S(x.double()), S.adjoint(y.double())
+    oracle.assert_close(y, expected)
+    oracle.assert_close(S.adjoint(y), lifted)
+
+
+@over("SparseJL", "SRHT", "RademacherJL")
+def test_the_thread_count_changes_no_bit(make):
+    S, x, before = make(400_000, 40, seed=1), torch.randn(3, 400_000), torch.get_num_threads()
+    results = []
+    for threads in (1, 2, 5):
+        torch.set_num_threads(threads)
+        results.append(S(x))
+    torch.set_num_threads(before)
+    assert all(torch.equal(result, results[0]) for result in results)
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("scale", [1.0, 0.37, 1.7])
+def test_every_half_precision_value_rounds_as_in_pytorch(dtype, scale, instructions):
+    x = torch.arange(-(2**15), 2**15).to(torch.int16).view(dtype)[:, None]
+    torch.testing.assert_close(ts.hadamard_transform(x, scale), (x.float() * scale).to(dtype), rtol=0, atol=0, equal_nan=True)
+
+
+@every_real_dtype
+def test_hadamard_of_long_strided_lines(dtype, instructions):
+    x = torch.randn(2**14, 18).to(dtype).T
+    with ts.use_backend("reference"):
+        expected = ts.hadamard_transform(x.double())
+    oracle.assert_close(ts.hadamard_transform(x), expected)
+
+
+def test_hadamard_of_2_to_the_26():
+    x = torch.zeros(2**26)
+    x[0b10_1100_1110_0001_1010_0101_0111] = 1
+    rows = torch.randint(2**26, (1000,))
+    assert torch.equal(ts.hadamard_transform(x)[rows].double(), torch.from_numpy(oracle.sylvester(rows, x.nonzero()[0]))[:, 0])
+
+
+def test_more_than_2_to_the_31_elements():
+    x = torch.empty(3, 2**30 + 8, dtype=torch.float16)[:, -100:].normal_()
+    for S in (ts.SparseJL(100, 8), ts.SRHT(100, 8), ts.RademacherJL(100, 8)):
+        oracle.assert_close(S(x), oracle.apply(oracle.matrix(S), x))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "plan", "out_shape", "start"),
+    [
+        (cpu.scatter.scatter, Scatter(1, 8, 2), (2, 7, 1), 0),
+        (cpu.scatter.scatter, Scatter(1, 8, 2), (3, 8, 1), 0),
+        (cpu.scatter.scatter, Scatter(1, 8, 9), (2, 8, 1), 0),
+        (cpu.scatter.scatter, Scatter(1, 8, 2, prime=5, digits=2), (2, 8, 1), 0),
+        (cpu.scatter.scatter, Scatter(1, 8, 2), (2, 8, 1), -1),
+        (cpu.hadamard.hadamard, Hadamard(16, 1.0, 7, 4), (2, 4, 1), 1),
+        (cpu.hadamard.hadamard, Hadamard(24, 1.0, 7, 4), (2, 4, 1), 0),
+        (cpu.hadamard.hadamard, Hadamard(32, 1.0), (2, 32, 1), 0),
+        (cpu.dense.dense, Dense(5, 8, False), (2, 7, 1), 0),
+    ],
+)
+def test_sizes_are_checked_before_any_pointer_is_used(kernel, plan, out_shape, start):
+    with pytest.raises(ValueError):
+        kernel(torch.ones(2, 16, 1), torch.empty(out_shape), torch.tensor(0), plan, start, False)
