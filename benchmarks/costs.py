@@ -61,7 +61,10 @@ def scaling(device):
             extra = (max(peak_bytes(function, device) - function().nbytes, 0) for function in calls.values())
             yield name, f"{times[10240] / times[1024]:.1f}x", *(f"{size / 2**20:.0f}" for size in extra)
 
-    table(["(1024, 16384) to 1024", "Time at ten times the rows", "MiB beyond the output", "At ten times the rows"], rows())
+    table(
+        ["(1024, 16384) to 1024", "Time at ten times the rows", "MiB beyond the output", "At ten times the rows"],
+        rows(),
+    )
 
 
 def overhead(device):
@@ -84,7 +87,12 @@ def crossover(device):
     def rows():
         for k in (8, 16, 32, 64, 128, 256):
             x, S = torch.randn(4096, 4096, device=device), ts.SparseJL(4096, k, device=device)
-            times = timed({"ours": partial(S, x), "dense": partial(torch.nn.functional.linear, x, S.to_dense())}, device)
+            times = timed(
+                {"ours": partial(S, x), "dense": partial(torch.nn.functional.linear, x, S.to_dense())}, device
+            )
             yield f"{times['dense'] / times['ours']:.1f}x"
 
-    table(["Outputs from (4096, 4096)", "8", "16", "32", "64", "128", "256"], [("SparseJL's speed-up over a dense matmul", *rows())])
+    table(
+        ["Outputs from (4096, 4096)", "8", "16", "32", "64", "128", "256"],
+        [("SparseJL's speed-up over a dense matmul", *rows())],
+    )

@@ -44,7 +44,11 @@ def matmul(S, x):
 
 def sparse_products(S, x, rows, values):
     d, s = rows.shape
-    parts = values.flatten().cpu().numpy(), rows.flatten().int().cpu().numpy(), np.arange(0, d * s + 1, s, dtype=np.int32)
+    parts = (
+        values.flatten().cpu().numpy(),
+        rows.flatten().int().cpu().numpy(),
+        np.arange(0, d * s + 1, s, dtype=np.int32),
+    )
     csc = scipy.sparse.csc_array(parts, (S.out_features, d))
     csr = csc.tocsr()
     M = torch.sparse_csr_tensor(csr.indptr, csr.indices, csr.data, csr.shape, device=x.device, check_invariants=False)
@@ -76,7 +80,9 @@ def sparse_jl(S, x):
         samples = x.numpy().T if S.dim == 0 else x.numpy()
         model = SparseRandomProjection(S.out_features, density=1e-6, dense_output=True)
         columns = np.arange(S.in_features).repeat(rows.shape[1])
-        model.components_ = scipy.sparse.csr_matrix((values.flatten(), (rows.flatten(), columns)), (S.out_features, S.in_features))
+        model.components_ = scipy.sparse.csr_matrix(
+            (values.flatten(), (rows.flatten(), columns)), (S.out_features, S.in_features)
+        )
         model.n_components_, model.n_features_in_ = model.components_.shape
         yield "scikit-learn", (lambda: model.transform(samples).T) if S.dim == 0 else (lambda: model.transform(samples))
 

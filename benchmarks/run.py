@@ -24,7 +24,9 @@ PARTS = {
 if __name__ == "__main__":
     everything = [*transforms.TRANSFORMS, *PARTS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=everything, default=everything, metavar="PART", help=", ".join(everything))
+    parser.add_argument(
+        "--only", nargs="+", choices=everything, default=everything, metavar="PART", help=", ".join(everything)
+    )
     parser.add_argument("--device", type=torch.device, default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--plot", metavar="PNG", help="where to draw the speed-ups")
     options = parser.parse_args()
@@ -32,7 +34,11 @@ if __name__ == "__main__":
     device = options.device
     if device.type == "cuda":
         torch.cuda.set_device(device.index or 0)
-    hardware = torch.cuda.get_device_name(device) if device.type == "cuda" else f"{platform.machine()}, {torch.get_num_threads()} threads"
+    hardware = (
+        torch.cuda.get_device_name(device)
+        if device.type == "cuda"
+        else f"{platform.machine()}, {torch.get_num_threads()} threads"
+    )
     print(f"{hardware}, torch {torch.__version__}, back end {ts.backend_for(torch.empty(0, device=device))!r}")
     torch.manual_seed(0)
     if names := [name for name in options.only if name in transforms.TRANSFORMS]:

@@ -13,7 +13,10 @@ from timing import race, table
 
 
 def least_squares(device):
-    A, b = torch.randn(131072, 1000, dtype=torch.float64, device=device), torch.randn(131072, 1, dtype=torch.float64, device=device)
+    A, b = (
+        torch.randn(131072, 1000, dtype=torch.float64, device=device),
+        torch.randn(131072, 1, dtype=torch.float64, device=device),
+    )
     A *= torch.logspace(0, -4, 1000, device=device)
     solvers = {
         "lstsq": lambda: ts.linalg.lstsq(A, b, seed=0).solution,
@@ -21,13 +24,21 @@ def least_squares(device):
         "torch.linalg.lstsq, gels": lambda: torch.linalg.lstsq(A, b, driver="gels").solution,
     }
     if A.is_cpu:
-        solvers["scipy.linalg.lstsq"] = lambda: torch.from_numpy(scipy.linalg.lstsq(A.numpy(), b.numpy(), check_finite=False)[0])
+        solvers["scipy.linalg.lstsq"] = lambda: torch.from_numpy(
+            scipy.linalg.lstsq(A.numpy(), b.numpy(), check_finite=False)[0]
+        )
     found = {}
     keeping = {name: lambda name=name: found.update({name: solvers[name]()}) for name in solvers}
     times = race(keeping, device, rounds=2, keep=list(solvers)[:2])
     best, exact = min(list(times.values())[2:]), found["torch.linalg.lstsq, gels"]
     rows = (
-        (name, f"{t:.2f}", f"{best / t:.1f}x", f"{(A @ found[name] - b).norm() / (A @ exact - b).norm():.3f}", f"{(found[name] - exact).norm() / exact.norm():.0e}")
+        (
+            name,
+            f"{t:.2f}",
+            f"{best / t:.1f}x",
+            f"{(A @ found[name] - b).norm() / (A @ exact - b).norm():.3f}",
+            f"{(found[name] - exact).norm() / exact.norm():.0e}",
+        )
         for name, t in times.items()
     )
     table(["float64 (131072, 1000)", "s", "Speed-up", "Residual over the least", "Distance from gels"], rows)
@@ -54,7 +65,10 @@ def low_rank(device, m=16384, n=4096, rank=50):
         # It has no power iterations, so it needs a wider sketch for the same error.
         solvers["skerch"] = lambda: skerch.ssvd(A, device, A.dtype, 8 * rank, seed=0, recovery_type="hmt")
     with warnings.catch_warnings(action="ignore"):
-        errors = {name: float((A - product(*solve())).double().norm() / spectrum[rank:].norm()) for name, solve in solvers.items()}
+        errors = {
+            name: float((A - product(*solve())).double().norm() / spectrum[rank:].norm())
+            for name, solve in solvers.items()
+        }
         times = race(solvers, device, rounds=5, keep=("svd_lowrank",))
     rows = ((name, f"{t:.2f}", f"{t / times['svd_lowrank']:.2f}", f"{errors[name]:.4f}") for name, t in times.items())
     table([f"float32 ({m}, {n}) at rank {rank}", "s", "Time over ours", "Error over the best"], rows)

@@ -10,7 +10,13 @@ import torchsketch as ts
 import peers
 from timing import check_agreement, race, table
 
-SHAPES = [((1024, 16384), -1, 1024), ((4096, 4096), -1, 256), ((64, 2**20), -1, 4096), ((1, 2**24), -1, 4096), ((131072, 512), 0, 4096)]
+SHAPES = [
+    ((1024, 16384), -1, 1024),
+    ((4096, 4096), -1, 256),
+    ((64, 2**20), -1, 4096),
+    ((1, 2**24), -1, 4096),
+    ((131072, 512), 0, 4096),
+]
 # The class, our call on it, and the peers.
 TRANSFORMS = {
     "SparseJL": (ts.SparseJL, lambda S, x: S(x), peers.sparse_jl),
@@ -44,7 +50,9 @@ def against_peers(device, names):
                 rivals, expected = dict(others(S, x)), call(S, x)
                 for peer, function in rivals.items():
                     check_agreement(peer, function(), expected)
-                times = race({"ours": partial(call, S, x), "plain": baseline(x), **rivals}, device, keep=("ours", "plain"))
+                times = race(
+                    {"ours": partial(call, S, x), "plain": baseline(x), **rivals}, device, keep=("ours", "plain")
+                )
                 ours, plain = times.pop("ours"), times.pop("plain")
                 best, versus = min(times, key=times.get, default=None), ("none installed", "", "")
                 if best:
@@ -52,21 +60,46 @@ def against_peers(device, names):
                     versus = best, f"{times[best] * 1e3:.3g}", f"{times[best] / ours:.1f}x"
                 yield name, label(shape, dim, k), f"{ours * 1e3:.3g}", f"{ours / plain:.1f}", *versus
             if ratios[name]:
-                yield f"**{name}**", "geometric mean", "", "", "", "", f"**{statistics.geometric_mean(ratios[name].values()):.1f}x**"
+                yield (
+                    f"**{name}**",
+                    "geometric mean",
+                    "",
+                    "",
+                    "",
+                    "",
+                    f"**{statistics.geometric_mean(ratios[name].values()):.1f}x**",
+                )
 
-    table(["Transform", "Shape", "ms", "Copies" if device.type == "cuda" else "Reads", "Fastest peer", "Its ms", "Speed-up"], rows())
+    table(
+        [
+            "Transform",
+            "Shape",
+            "ms",
+            "Copies" if device.type == "cuda" else "Reads",
+            "Fastest peer",
+            "Its ms",
+            "Speed-up",
+        ],
+        rows(),
+    )
     return ratios
 
 
 def against_trak(device):
     x, S = torch.randn(8, 2**20, device=device), ts.RademacherJL(2**20, 512, seed=0, device=device)
     rivals = dict(peers.rademacher(S, x))
-    for name, function in {"ours": lambda: S(x) * 512**0.5, **rivals}.items():  # other matrices, so only norms can agree
+    for name, function in {
+        "ours": lambda: S(x) * 512**0.5,
+        **rivals,
+    }.items():  # other matrices, so only norms can agree
         if not 0.9 < function().norm() / x.norm() / 512**0.5 < 1.1:
             raise SystemExit(f"{name} does not keep norms")
     times = race({"ours": partial(S, x), "plain": baseline(x), **rivals}, device, rounds=3, keep=("ours", "plain"))
     ours, plain = times.pop("ours"), times.pop("plain")
-    rows = [(f"{ours * 1e3:.3g}", f"{ours / plain:.0f}", name, f"{t * 1e3:.0f}", f"{t / ours:.0f}x") for name, t in times.items()]
+    rows = [
+        (f"{ours * 1e3:.3g}", f"{ours / plain:.0f}", name, f"{t * 1e3:.0f}", f"{t / ours:.0f}x")
+        for name, t in times.items()
+    ]
     table(["RademacherJL, (8, 2^20) to 512: ms", "Reads", "Peer", "Its ms", "Speed-up"], rows)
 
 
@@ -76,7 +109,13 @@ def plot(ratios, path):
     figure, axes = plt.subplots(figsize=(9, 4.2), layout="constrained")
     for number, shape in enumerate(label(*shape) for shape in SHAPES):
         heights = [found.get(shape, float("nan")) for found in ratios.values()]
-        axes.bar([place + 0.16 * (number - 2) for place in range(len(ratios))], [h - 1 for h in heights], 0.15, 1, label=shape)
+        axes.bar(
+            [place + 0.16 * (number - 2) for place in range(len(ratios))],
+            [h - 1 for h in heights],
+            0.15,
+            1,
+            label=shape,
+        )
     axes.axhline(1, color="black", linewidth=0.8)
     axes.set(yscale="log", ylabel="Speed-up over the fastest peer", xticks=range(len(ratios)), xticklabels=list(ratios))
     axes.set_yticks([1, 2, 5, 10, 20], ["1x", "2x", "5x", "10x", "20x"])

@@ -72,6 +72,10 @@ def test_the_self_check_passes():
 
 def test_the_self_check_finds_a_broken_kernel(monkeypatch, capsys):
     working = cpu.scatter.scatter
-    monkeypatch.setattr(cpu.scatter, "scatter", lambda x, out, seed, plan, start, adjoint: working(x, out, seed, plan, start + 1, adjoint))
+    monkeypatch.setattr(
+        cpu.scatter,
+        "scatter",
+        lambda x, out, seed, plan, start, adjoint: working(x, out, seed, plan, start + 1, adjoint),
+    )
     assert self_check.main() == 1
     assert "MISMATCH" in capsys.readouterr().out

@@ -1,5 +1,6 @@
 """torch.compile, torch.export, opcheck, and what a GPU needs of the host code."""
 
+import contextlib
 import io
 
 import pytest
@@ -29,7 +30,10 @@ def test_one_graph_serves_every_batch_and_seed(make, device):
     S, counter = make(D, K, device=device), CompileCounterWithBackend("aot_eager")
     compiled = torch.compile(lambda x: S(x).sin(), fullgraph=True, backend=counter)
     for lines in (3, 5):
-        x, M = torch.randn(lines, D, dtype=torch.float64, device=device, requires_grad=True), oracle.matrix(S).to(device)
+        x, M = (
+            torch.randn(lines, D, dtype=torch.float64, device=device, requires_grad=True),
+            oracle.matrix(S).to(device),
+        )
         torch._dynamo.mark_dynamic(x, 0)
         y = compiled(x)
         y.sum().backward()
@@ -46,7 +50,10 @@ def test_inductor_on_every_operator_and_method():
         return sum(parts) + sketches[2].norm(x) + ts.hadamard_transform(x[:, :16], 0.5)[:, 3]
 
     x = torch.randn(4, D, requires_grad=True)
-    found, expected = ((y := f(x), torch.autograd.grad(y.sum(), x)) for f in (torch.compile(model, fullgraph=True, dynamic=True), model))
+    found, expected = (
+        (y := f(x), torch.autograd.grad(y.sum(), x))
+        for f in (torch.compile(model, fullgraph=True, dynamic=True), model)
+    )
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-4)
 
 
@@ -79,7 +86,9 @@ PLANS = {
 @pytest.mark.parametrize("name", sorted(name.partition("::")[2] for name in rules.library._op_defs))
 def test_opcheck(name):
     x, placing = torch.randn(D, 3, requires_grad=True).T, (1, D) if name == "peaks" else (1, 0, D, False)
-    results = torch.library.opcheck(getattr(torch.ops.torchsketch, name).default, (x, torch.tensor(5), *placing, *PLANS[name]))
+    results = torch.library.opcheck(
+        getattr(torch.ops.torchsketch, name).default, (x, torch.tensor(5), *placing, *PLANS[name])
+    )
     assert set(results.values()) == {"SUCCESS"}
 
 
@@ -91,39 +100,50 @@ class OnTheDeviceOnly(TorchDispatchMode):
             with self:
                 return function._op_dk(torch.DispatchKey.CompositeExplicitAutograd, *arguments)
         result = function(*arguments, **(keywords or {}))
-        assert all(leaf.device.type != "cpu" for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)), function
+        assert all(leaf.device.type != "cpu" for leaf in tree_leaves(result) if isinstance(leaf, torch.Tensor)), (
+            function
+        )
         return result
 
 
-@every_sketch
-@pytest.mark.parametrize("name", ["triton", "reference"])
-@pytest.mark.parametrize(("dim", "mode"), [(-1, False), (0, False), (-1, True)], ids=["rows", "columns", "deterministic"])
-def test_no_host_sync_and_no_table_on_the_cpu(make, name, dim, mode, monkeypatch):
+@pytest.fixture
+def launched(monkeypatch):
+    """Triton's launchers run, and record the devices of their tensors where they would launch."""
     pytest.importorskip("triton")
-    launched = []
+    devices = set()
 
     def launch(kernel, programs, *arguments, **options):
-        launched.extend(leaf.device.type for leaf in arguments if isinstance(leaf, torch.Tensor))
+        devices.update(leaf.device.type for leaf in arguments if isinstance(leaf, torch.Tensor))
 
     for module in ("launch", "scatter", "hadamard", "dense"):
         monkeypatch.setattr(f"torchsketch.kernels.triton.{module}.launch", launch)
-    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: mode)
-    S = make(20_000, 300, seed=0, dim=dim, device="meta")
-    x = torch.empty((20_000, 256) if dim == 0 else (8, 20_000), device="meta", requires_grad=True)
-    with ts.use_backend(name), OnTheDeviceOnly():
-        y = S.norm(x) if isinstance(S, ts.MaxStable) else S(x)
-        y.abs().sum().backward()
-    assert x.grad.shape == x.shape
-    assert set(launched) == ({"meta"} if name == "triton" and not isinstance(S, ts.CirculantJL) else set())
+    with ts.use_backend("triton"):
+        yield devices
 
 
 @every_sketch
-def test_fake_cuda_tensors(make):
+@pytest.mark.parametrize(
+    ("dim", "mode"), [(-1, False), (0, False), (-1, True)], ids=["rows", "columns", "deterministic"]
+)
+def test_no_host_sync_and_no_table_on_the_cpu(make, dim, mode, launched, monkeypatch):
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: mode)
+    S = make(60_000, 300, seed=0, dim=dim, device="meta")
+    x = torch.empty((60_000, 256) if dim == 0 else (8, 60_000), device="meta", requires_grad=True)
+    with OnTheDeviceOnly():
+        y = S.norm(x) if isinstance(S, ts.MaxStable) else S(x)
+        y.abs().sum().backward()
+    assert x.grad.shape == x.shape
+    assert launched == (set() if isinstance(S, ts.CirculantJL) else {"meta"})
+
+
+@every_sketch
+def test_fake_cuda_tensors(make, launched):
+    """Only a CUDA build of PyTorch can slice fake CUDA tensors, so only there does this look inside the operators."""
     with FakeTensorMode():
         S, x = make(D, K, device="cuda"), torch.empty(3, D, device="cuda")
-        with OnTheDeviceOnly(), ts.use_backend("reference"):
+        with OnTheDeviceOnly() if torch.version.cuda else contextlib.nullcontext():
             y = S.adjoint(S(x))
-    assert (y.device.type, y.shape) == ("cuda", x.shape)
+    assert (y.device.type, y.shape) == ("cuda", x.shape) and launched <= {"cuda"}
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")

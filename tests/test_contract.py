@@ -87,7 +87,12 @@ def problems(draw):
     """A sketch and a float64 input with permuted, gapped strides."""
     batch = draw(st.lists(st.integers(1, 3), max_size=2))
     dim, d = draw(st.integers(0, len(batch))), 2 * draw(st.integers(2, 40))
-    S = ALL[draw(st.sampled_from(list(ALL)))](d, 2 * draw(st.integers(2, d // 2)), seed=draw(st.integers(0, 2**64 - 1)), dim=dim - draw(st.booleans()) * (len(batch) + 1))
+    S = ALL[draw(st.sampled_from(list(ALL)))](
+        d,
+        2 * draw(st.integers(2, d // 2)),
+        seed=draw(st.integers(0, 2**64 - 1)),
+        dim=dim - draw(st.booleans()) * (len(batch) + 1),
+    )
     shape, step = [*batch[:dim], d, *batch[dim:]], draw(st.integers(1, 2))
     order = draw(st.permutations(range(len(shape))))
     stored = torch.randn([shape[axis] * step for axis in order], dtype=torch.float64)
@@ -114,5 +119,7 @@ def test_back_ends_agree(problem, device):
 
 
 def test_every_public_sketch_is_in_the_suite():
-    public = {name for name in ts.__all__ if isinstance(kind := getattr(ts, name), type) and issubclass(kind, ts.Sketch)}
+    public = {
+        name for name in ts.__all__ if isinstance(kind := getattr(ts, name), type) and issubclass(kind, ts.Sketch)
+    }
     assert public - {"Sketch"} == set(CLASSES)

@@ -107,7 +107,9 @@ def test_csr_gives_the_dense_result(make):
 def test_every_sparse_layout(make, dim):
     S, x = make(12, 4, dim=dim), torch.randn(12, 12).relu()
     coo = x.to_sparse()
-    repeated = torch.sparse_coo_tensor(coo.indices().repeat(1, 2), coo.values().repeat(2) / 2, x.shape, check_invariants=True)
+    repeated = torch.sparse_coo_tensor(
+        coo.indices().repeat(1, 2), coo.values().repeat(2) / 2, x.shape, check_invariants=True
+    )
     for sparse in (coo, repeated, x.to_sparse(1), x.to_sparse_csr(), x.to_sparse_csc(), x.to_sparse_bsr((2, 3))):
         oracle.assert_close(S(sparse), oracle.apply(oracle.matrix(S), x, dim))
     assert S(coo.half()).dtype == torch.float16

@@ -104,7 +104,9 @@ def test_workers_forked_after_the_kernels_have_used_threads():
     torch.set_num_threads(2)
     try:
         expected = S(x)
-        loader = torch.utils.data.DataLoader(x, None, num_workers=2, collate_fn=S, multiprocessing_context="fork", timeout=60)
+        loader = torch.utils.data.DataLoader(
+            x, None, num_workers=2, collate_fn=S, multiprocessing_context="fork", timeout=60
+        )
         torch.testing.assert_close(torch.stack(list(loader)), expected)
     finally:
         torch.set_num_threads(before)

@@ -28,7 +28,9 @@ def _select_instructions() -> str:
 instruction_set = _select_instructions()
 
 
-def call(x: Tensor, out: Tensor, seed: Tensor | None, plan: Plan, start: int, adjoint: bool, rows: int, cost: int) -> tuple:
+def call(
+    x: Tensor, out: Tensor, seed: Tensor | None, plan: Plan, start: int, adjoint: bool, rows: int, cost: int
+) -> tuple:
     """The arguments that every kernel starts with. It writes or reads ``rows`` rows, at ``cost`` for each element."""
     (outer, length, inner), (out_outer, out_length, out_inner) = x.shape, out.shape
     dtype, out_dtype, lines = DTYPES[x.dtype], DTYPES[out.dtype], outer * inner

@@ -58,6 +58,7 @@ struct Entries {
 template <int W, class T>
 __attribute__((noinline)) void add_columns(Entries<T, W>& e, const T* tile, i64 count, T* sums, Lookahead& next) {
     if constexpr (W == 1) {
+        count = round_up(count, GROUP);
         for (i64 i = 0; i < count; i += LANES<T>) store(e.value + i, load(e.value + i) * load(tile + i));
         for (i64 i = 0; i < count; i += GROUP) {
             u64 row[GROUP];

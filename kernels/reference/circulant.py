@@ -121,7 +121,7 @@ def circulant(x: Tensor, out: Tensor, seed: Tensor, plan: Circulant, start: int,
         for signs, spectra, taken, padding in pieces(rows):
             part = pad(rows[:, taken], padding) if any(padding) else rows[:, taken]
             padded = rows.new_empty(len(rows), len(signs), size)
-            padded[..., block:] = 0
+            padded[..., block:].zero_()
             torch.mul(part.unflatten(1, signs.shape), signs, out=padded[..., :block])
             product = transform(padded).mul_(spectra)
             summed = torch.view_as_complex(torch.view_as_real(product).sum(1))  # complex sums are not vectorised

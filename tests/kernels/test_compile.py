@@ -16,8 +16,12 @@ KERNELS = {"_butterfly", "_collect", "_copy", "_entries", "_gather", "_lift", "_
 def test_no_spills_no_excess_shared_memory_and_no_tf32(target):
     pytest.importorskip("triton")
     script = Path(__file__).with_name("compile_for.py")
-    done = subprocess.run([sys.executable, script, target], env=os.environ | {"TRITON_INTERPRET": "0"}, capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, script, target], env=os.environ | {"TRITON_INTERPRET": "0"}, capture_output=True, text=True
+    )
     assert done.returncode == 0, done.stderr
     compiled = [json.loads(line) for line in done.stdout.splitlines()]
     assert {found["kernel"] for found in compiled} == KERNELS
-    assert [found for found in compiled if found["spilled"] or found["tf32"] or found["shared"] > SHARED_BYTES[target]] == []
+    assert [
+        found for found in compiled if found["spilled"] or found["tf32"] or found["shared"] > SHARED_BYTES[target]
+    ] == []

@@ -24,9 +24,20 @@ def instructions(request, monkeypatch):
     binding.native.select(binding.instruction_set)
 
 
-@over("SparseJL", "CountSketch", "MaxStable", "SRHT", "GaussianJL", "RademacherJL", "RademacherJL-independence", "RandomRotation")
+@over(
+    "SparseJL",
+    "CountSketch",
+    "MaxStable",
+    "SRHT",
+    "GaussianJL",
+    "RademacherJL",
+    "RademacherJL-independence",
+    "RandomRotation",
+)
 @pytest.mark.parametrize(
-    ("shape", "dim"), [((35, 1101), 1), ((1101, 139), 0), ((3, 70, 5), 1), ((5, 300, 21), 1), ((67, 13), 1), ((2, 1024), 1)], ids=str
+    ("shape", "dim"),
+    [((35, 1101), 1), ((1101, 139), 0), ((3, 70, 5), 1), ((5, 300, 21), 1), ((67, 13), 1), ((2, 1024), 1)],
+    ids=str,
 )
 def test_against_the_oracle(make, shape, dim, instructions):
     S = make(shape[dim], 13, seed=5, dim=dim)
@@ -67,7 +78,9 @@ def test_the_thread_count_changes_no_bit(make):
 @pytest.mark.parametrize("scale", [1.0, 0.37, 1.7])
 def test_every_half_precision_value_rounds_as_in_pytorch(dtype, scale, instructions):
     x = torch.arange(-(2**15), 2**15).to(torch.int16).view(dtype)[:, None]
-    torch.testing.assert_close(ts.hadamard_transform(x, scale), (x.float() * scale).to(dtype), rtol=0, atol=0, equal_nan=True)
+    torch.testing.assert_close(
+        ts.hadamard_transform(x, scale), (x.float() * scale).to(dtype), rtol=0, atol=0, equal_nan=True
+    )
 
 
 @every_real_dtype
@@ -82,7 +95,9 @@ def test_hadamard_of_2_to_the_26():
     x = torch.zeros(2**26)
     x[0b10_1100_1110_0001_1010_0101_0111] = 1
     rows = torch.randint(2**26, (1000,))
-    assert torch.equal(ts.hadamard_transform(x)[rows].double(), torch.from_numpy(oracle.sylvester(rows, x.nonzero()[0]))[:, 0])
+    assert torch.equal(
+        ts.hadamard_transform(x)[rows].double(), torch.from_numpy(oracle.sylvester(rows, x.nonzero()[0]))[:, 0]
+    )
 
 
 def test_more_than_2_to_the_31_elements():

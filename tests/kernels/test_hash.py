@@ -65,7 +65,9 @@ def test_consecutive_seeds_at_one_index():
 
 def test_every_index_bit_flips_every_output_bit_half_the_time():
     index, base = COUNT[:4096] << 20, words(0, COUNT[:4096] << 20)
-    flips = torch.stack([((base ^ words(0, index ^ 1 << bit))[:, None] >> torch.arange(32) & 1).sum(0) for bit in range(63)])
+    flips = torch.stack(
+        [((base ^ words(0, index ^ 1 << bit))[:, None] >> torch.arange(32) & 1).sum(0) for bit in range(63)]
+    )
     # A flip among the index's own bits meets each pair twice, which doubles the variance.
     assert (flips - 2048).abs().max() < scipy.stats.norm.isf(ALARM / 2 / flips.numel()) * 2048**0.5
 
@@ -74,7 +76,10 @@ def test_normals_and_exponentials_have_their_distributions():
     normals = hashing.normals(torch.tensor(0), 4, 0, COUNT, torch.float64)
     assert scipy.stats.kstest(normals, "norm").pvalue > ALARM
     assert scipy.stats.kstest((normals[0::2] + normals[1::2]) / 2**0.5, "norm").pvalue > ALARM
-    assert scipy.stats.kstest(ts.MaxStable(N, 1, p=3, seed=0).to_dense(torch.float64)[0].abs() ** -3, "expon").pvalue > ALARM
+    assert (
+        scipy.stats.kstest(ts.MaxStable(N, 1, p=3, seed=0).to_dense(torch.float64)[0].abs() ** -3, "expon").pvalue
+        > ALARM
+    )
 
 
 def test_an_exponential_is_never_zero_or_infinite():
@@ -106,7 +111,9 @@ def unmix(z):
 @pytest.mark.parametrize(("word", "bucket"), [(2**31, 500_000), (2**32 - 1, 999_999), (0, 0)])
 def test_extreme_words_stay_in_range(word, bucket, device):
     """The mixer is inverted to find a column whose word is -2**31 as a signed integer, or another extreme."""
-    counters = ((unmix(high << 32 | word) ^ oracle.key(0, 2, 0)) * pow(oracle.GOLDEN, -1, 2**64) % 2**64 for high in range(99))
+    counters = (
+        (unmix(high << 32 | word) ^ oracle.key(0, 2, 0)) * pow(oracle.GOLDEN, -1, 2**64) % 2**64 for high in range(99)
+    )
     column = 2 * next(counter for counter in counters if counter < 2**61)
     assert oracle.words(0, 2, 0, column) == word
     x = torch.ones(1, device=device).to_sparse()

@@ -55,7 +55,15 @@ def test_options_and_compositions(make, device):
     check(make(134, 10, seed=SEED, device=device), torch.randn(2, 134, dtype=torch.float64, device=device))
 
 
-@over("SparseJL", "SparseJL-independence", "SparseJL-code", "MaxStable", "GaussianJL", "RademacherJL", "RademacherJL-independence")
+@over(
+    "SparseJL",
+    "SparseJL-independence",
+    "SparseJL-code",
+    "MaxStable",
+    "GaussianJL",
+    "RademacherJL",
+    "RademacherJL-independence",
+)
 def test_columns_across_bit_32_and_far_beyond(make, device):
     S, x = make(2**50, 11, seed=SEED, device=device), torch.randn(2, 70, device=device)
     for start in (2**32 - 33, 2**49 + 12345):
@@ -66,7 +74,12 @@ def test_columns_across_bit_32_and_far_beyond(make, device):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 def test_entries_of_listed_columns(make, dtype, device):
     S, columns = make(2**45, 13, seed=SEED, device=device), torch.randint(2**45, (270,), device=device)
-    x = torch.sparse_coo_tensor(torch.stack([torch.arange(270, device=device), columns]), torch.ones(270, dtype=dtype, device=device), (270, 2**45), check_invariants=True)
+    x = torch.sparse_coo_tensor(
+        torch.stack([torch.arange(270, device=device), columns]),
+        torch.ones(270, dtype=dtype, device=device),
+        (270, 2**45),
+        check_invariants=True,
+    )
     oracle.assert_close(S(x), oracle.matrix(S, columns.tolist()).T)
 
 
@@ -83,7 +96,10 @@ def test_the_tiniest_exponentials_keep_their_digits(dtype, device):
 @every_real_dtype
 @pytest.mark.parametrize(("shape", "dim"), [((9, 50), -1), ((50, 3), 0)])
 def test_fused_norm(dtype, shape, dim, device):
-    S, x = ts.MaxStable(50, 3 * 133 + 1, p=4, repeats=3, seed=SEED, dim=dim, device=device), torch.randn(shape, device=device).to(dtype)
+    S, x = (
+        ts.MaxStable(50, 3 * 133 + 1, p=4, repeats=3, seed=SEED, dim=dim, device=device),
+        torch.randn(shape, device=device).to(dtype),
+    )
     z = oracle.apply(oracle.matrix(S), x, dim).movedim(dim, -1)
     peaks = torch.stack([block.abs().amax(-1) for block in z.tensor_split(3, -1)])
     oracle.assert_close(S.norm(x), peaks.median(0).values * 0.6931471805599453**0.25, roundings=1)
@@ -99,7 +115,9 @@ def test_fused_norm_shows_nan_in_its_own_row(device):
 @pytest.mark.parametrize("width", [1, 2, 32, 512])
 def test_hadamard_transform(dtype, width, device):
     x = torch.randn(3, width, device=device).to(dtype)
-    oracle.assert_close(ts.hadamard_transform(x, 0.3), oracle.apply(0.3 * torch.from_numpy(scipy.linalg.hadamard(width, float)), x))
+    oracle.assert_close(
+        ts.hadamard_transform(x, 0.3), oracle.apply(0.3 * torch.from_numpy(scipy.linalg.hadamard(width, float)), x)
+    )
 
 
 def kronecker_hadamard(x):
@@ -111,7 +129,9 @@ def kronecker_hadamard(x):
 
 
 @pytest.mark.parametrize(
-    ("lines", "width", "dtype"), [(1, 2**14, torch.float32), (1, 2**15, torch.float16), (1, 2**18, torch.float32), (1, 2**14, torch.float64)], ids=str
+    ("lines", "width", "dtype"),
+    [(1, 2**14, torch.float32), (1, 2**15, torch.float16), (1, 2**18, torch.float32), (1, 2**14, torch.float64)],
+    ids=str,
 )
 def test_hadamard_in_one_block_and_in_several_passes(lines, width, dtype, device):
     x = torch.randn(lines, width, device=device).to(dtype)

@@ -44,7 +44,9 @@ def _linear(plan_type: Any, kernel: Kernel, rows_of: Callable[[Any], int]) -> An
             kernel(kernels, lines, out_lines, seed, plan, start, adjoint)
         return result
 
-    def allocate(x: Tensor, seed: Tensor | None, dim: int, start: int, length: int, adjoint: bool, *fields: Any) -> Tensor:
+    def allocate(
+        x: Tensor, seed: Tensor | None, dim: int, start: int, length: int, adjoint: bool, *fields: Any
+    ) -> Tensor:
         return resized(x, dim, length if adjoint else rows_of(plan_type(*fields)))
 
     def backward(

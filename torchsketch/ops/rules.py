@@ -21,7 +21,16 @@ library = torch.library.Library("torchsketch", "DEF")
 SCHEMA_TYPES = {int: "int", float: "float", bool: "bool", str: "str"}
 
 
-_KEYS = ("CPU", "CUDA", "AutogradCPU", "AutogradCUDA", "AutocastCPU", "AutocastCUDA", "ADInplaceOrView", "BackendSelect")
+_KEYS = (
+    "CPU",
+    "CUDA",
+    "AutogradCPU",
+    "AutogradCUDA",
+    "AutocastCPU",
+    "AutocastCUDA",
+    "ADInplaceOrView",
+    "BackendSelect",
+)
 _PLAIN = reduce(or_, (torch.DispatchKeySet(getattr(torch.DispatchKey, key)).raw_repr() for key in _KEYS))
 
 

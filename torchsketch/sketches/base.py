@@ -191,15 +191,17 @@ class Sketch(Seeded):
         return super().extra_repr() + ("" if self.dim == -1 else f", dim={self.dim}")
 
 
-def check_whole_line(sketch: Sketch, rows: int | None = None) -> None:
-    """Refuse sizes that a transform of whole vectors, with at most ``rows`` distinct rows, cannot have."""
-    name, d, k = type(sketch).__name__, sketch.in_features, sketch.out_features
-    if d > 2**30:
+def check_whole_line(kind: type, features: int) -> None:
+    if features > 2**30:
         raise ValueError(
-            f"{name} works on whole vectors, and one of in_features={d} takes {4 * d / 2**30:,.0f} GiB. "
-            "Its limit is 2**30 features; SparseJL has none"
+            f"{kind.__name__} works on whole vectors, and one of {features} features takes "
+            f"{4 * features / 2**30:,.0f} GiB. Its limit is 2**30 features; SparseJL has none"
         )
-    if rows is not None and k > rows:
+
+
+def check_rows(sketch: Sketch, rows: int) -> None:
+    if sketch.out_features > rows:
         raise ValueError(
-            f"{name} on in_features={d} has only {rows} rows to keep, got out_features={k}. SparseJL and GaussianJL can widen"
+            f"{type(sketch).__name__} on in_features={sketch.in_features} has only {rows} rows to keep, got "
+            f"out_features={sketch.out_features}. SparseJL and GaussianJL can widen"
         )

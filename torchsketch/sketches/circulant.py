@@ -8,7 +8,7 @@ from torch import Tensor
 from .. import ops, sizing
 from ..arguments import choice
 from ..kernels.plans import Circulant
-from .base import Sketch, check_whole_line
+from .base import Sketch, check_rows, check_whole_line
 from .seeded import Device
 
 
@@ -40,7 +40,8 @@ class CirculantJL(Sketch):
         super().__init__(
             in_features, out_features, seed=seed, dim=dim, device=device, form=None if form == "real" else form
         )
-        check_whole_line(self, self.in_features)
+        check_whole_line(type(self), self.in_features)
+        check_rows(self, self.in_features)
         if form == "paired" and (in_features % 2 or out_features % 2):
             raise ValueError(
                 f"form='paired' needs even widths, got in_features={in_features} and out_features={out_features}"

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import ops, sizing
 from ..arguments import floating, integer, real
 from ..kernels.plans import Chain, Dense, Hadamard, Purpose, next_power_of_two
-from .base import Sketch, check_whole_line
+from .base import Sketch, check_rows, check_whole_line
 from .seeded import Device
 
 
@@ -59,7 +59,8 @@ class SRHT(Sketch):
         super().__init__(
             in_features, out_features, seed=seed, dim=dim, device=device, rounds=rounds if rounds > 1 else None
         )
-        check_whole_line(self, next_power_of_two(self.in_features))
+        check_whole_line(type(self), self.in_features)
+        check_rows(self, next_power_of_two(self.in_features))
         self.rounds = rounds
         self._chain = Chain(Purpose.SRHT.value, self.in_features, self.out_features, rounds)
         self._plan = self._chain.stages[-1]
@@ -117,7 +118,7 @@ class ExplicitJL(Sketch):
     ) -> None:
         t = integer("independence", independence, 2, 1024)
         super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, independence=t)
-        check_whole_line(self)
+        check_whole_line(type(self), self.in_features)
         self.independence = t
         self._plan = Chain(Purpose.EXPLICIT.value, self.in_features, self.out_features, t)
 
@@ -167,8 +168,8 @@ class RandomRotation(Sketch):
     """
 
     def __init__(self, features: int, *, seed: int | None = None, dim: int = -1, device: Device = None) -> None:
-        super().__init__(integer("features", features), features, seed=seed, dim=dim, device=device)
-        check_whole_line(self)
+        check_whole_line(type(self), integer("features", features))
+        super().__init__(features, features, seed=seed, dim=dim, device=device)
 
     def _multiply(self, x: Tensor, dim: int, start: int, length: int, adjoint: bool) -> Tensor:
         return ops.rotation(x, self.seed_state, dim, start, length, adjoint, self.in_features)
