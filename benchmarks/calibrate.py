@@ -30,9 +30,9 @@ PROMISES = [
     {"eps": 0.5, "delta": 0.01, "subspace_dim": 16},
 ]
 NORM_PROMISES = [
-    {"p": 3, "eps": 0.5, "delta": 0.05},
-    {"p": 4, "eps": 0.25, "delta": 0.05},
-    {"p": 8, "eps": 0.1, "delta": 0.01},
+    {"p": 2.5, "eps": 0.5, "delta": 0.01},
+    {"p": 3, "eps": 0.3, "delta": 0.05},
+    {"p": 4, "eps": 0.5, "delta": 0.1},
 ]
 
 
@@ -94,5 +94,5 @@ if __name__ == "__main__":
     )
     table(["From 16,384 features", *headings(PROMISES)], rows)
     if "MaxStable" in options.only:
-        cells = (cell(ts.MaxStable.for_accuracy, norm_failure_rate, 2**20, options.seeds, p) for p in NORM_PROMISES)
-        table(["From 2^20 features", *headings(NORM_PROMISES)], [("MaxStable", *cells)])
+        cells = (cell(ts.MaxStable.for_accuracy, norm_failure_rate, 2**18, options.seeds, p) for p in NORM_PROMISES)
+        table(["From 2^18 features", *headings(NORM_PROMISES)], [("MaxStable", *cells)])

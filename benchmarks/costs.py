@@ -1,14 +1,12 @@
 """What a call costs in other dtypes and directions, at other sizes, in memory and in overhead."""
 
-import re
 from functools import partial
-from pathlib import Path
 
 import torch
 
 import torchsketch as ts
 
-from timing import race, table
+from timing import peak_bytes, race, table
 from transforms import TRANSFORMS
 
 
@@ -16,26 +14,6 @@ def timed(functions, device, rounds=7):
     for function in functions.values():
         function()
     return race(functions, device, rounds, keep=functions)
-
-
-def peak_bytes(function, device):
-    """How far memory rises during a call. On a CPU this needs Linux."""
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats()
-        before = torch.cuda.memory_allocated()
-        function()
-        return torch.cuda.max_memory_allocated() - before
-    import ctypes
-
-    ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse freed memory unseen
-    Path("/proc/self/clear_refs").write_text("5")
-    before = _status("VmRSS")
-    function()
-    return _status("VmHWM") - before
-
-
-def _status(field):
-    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def dtypes(device):

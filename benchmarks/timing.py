@@ -1,7 +1,10 @@
-"""Timing that treats all contestants alike."""
+"""Measurements that treat all contestants alike."""
 
+import ctypes
+import re
 import statistics
 import time
+from pathlib import Path
 
 import torch
 
@@ -32,6 +35,24 @@ def race(functions, device, rounds=5, keep=()):
             if turn == 0 or name in keep or min(times[name]) < 2 * best:
                 times[name].append(seconds(function, device))
     return {name: statistics.median(found) for name, found in times.items()}
+
+
+def peak_bytes(function, device):
+    """How far memory rises during a call. On a CPU this needs Linux."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        function()
+        return torch.cuda.max_memory_allocated() - before
+    ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse freed memory unseen
+    Path("/proc/self/clear_refs").write_text("5")
+    before = _status("VmRSS")
+    function()
+    return _status("VmHWM") - before
+
+
+def _status(field):
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def check_agreement(name, found, expected):

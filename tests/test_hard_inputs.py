@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchsketch as ts
 
 import oracle
 from cases import CLASSES, every_class, over
+from memory import LargestAllocation
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse .* tensor support is in beta")
 
@@ -63,19 +63,6 @@ def test_circulant_ffts_at_any_width_and_dtype(form, d, k, monkeypatch):
 def test_circulant_at_a_prime_width():
     S, x = ts.CirculantJL(10007, 100), torch.randn(2, 10007)
     oracle.assert_close(S(x), oracle.apply(oracle.matrix(S), x))
-
-
-class LargestAllocation(TorchDispatchMode):
-    size = 0
-
-    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
-        if function.namespace == "torchsketch":
-            with self:
-                return function._op_dk(torch.DispatchKey.CompositeExplicitAutograd, *arguments)
-        result = function(*arguments, **(keywords or {}))
-        if isinstance(result, torch.Tensor) and not function.is_view and result.layout == torch.strided:
-            self.size = max(self.size, result.numel())
-        return result
 
 
 @over("SparseJL", "CountSketch", "MaxStable", "SRHT", "CirculantJL")

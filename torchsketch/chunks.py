@@ -25,12 +25,15 @@ def _release(array: Any) -> None:
             array.madvise(mmap.MADV_DONTNEED)
 
 
+def _from_numpy(x: Any) -> Any:
+    """An array is copied, because PyTorch takes no read-only or byte-swapped memory."""
+    return torch.from_numpy(np.array(x, dtype=x.dtype.newbyteorder("="))) if isinstance(x, np.ndarray) else x
+
+
 def as_tensor(batch: Any) -> Tensor:
     """A tensor from one item of an iterable. Of a DataLoader's ``(inputs, labels)`` it takes the inputs."""
     batch = batch[0] if isinstance(batch, tuple | list) and batch and isinstance(batch[0], Array) else batch
-    if isinstance(batch, np.ndarray):  # copied, because PyTorch takes no read-only or byte-swapped memory
-        batch = torch.from_numpy(np.array(batch, dtype=batch.dtype.newbyteorder("=")))
-    return floating("each batch", batch)
+    return floating("each batch", _from_numpy(batch))
 
 
 def _chunks(array: Array, chunk_bytes: int) -> Iterator[Array]:
@@ -43,6 +46,8 @@ def _write(out: Array, first: int, result: Tensor) -> int:
     stop = first + len(result)
     if stop > len(out) or out.shape[1:] != result.shape[1:]:
         raise ValueError(f"out has shape {tuple(out.shape)}, and the result at least {(stop, *result.shape[1:])}")
+    if not torch.can_cast(result.dtype, _from_numpy(out[:0]).dtype):
+        raise ValueError(f"out has dtype {out.dtype}, which cannot hold a result of {result.dtype}")
     if isinstance(out, Tensor):
         out[first:stop] = result
     else:
@@ -58,10 +63,8 @@ def _results(sketch: Sketch, batches: Iterable[Any], bar: Any) -> Iterator[Tenso
         x = as_tensor(batch).to(sketch.device)
         if sketch._axis(x) == 0:
             part = sketch.partial(x.to(wide(x.dtype)), start)
-            total, start = (
-                part.to(torch.promote_types(part.dtype, torch.float64)) + (0 if total is None else total),
-                start + len(x),
-            )
+            total = part.to(torch.promote_types(part.dtype, torch.float64)) + (0 if total is None else total)
+            start += len(x)
         else:
             yield sketch(x)
         bar.update(len(x))

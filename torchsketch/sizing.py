@@ -101,18 +101,19 @@ def sparse(promise: Promise) -> tuple[int, int]:
     return rows, min(math.ceil(0.7 * (promise.log_odds + 1) / promise.eps), rows)
 
 
-def coded(promise: Promise, in_features: int, rows: int, sparsity: int) -> tuple[int, int]:
-    """Calibrated: the rows and the sparsity for a Reed-Solomon code.
+def coded(promise: Promise, in_features: int, sparsity: int) -> int:
+    """Calibrated: the sparsity for a Reed-Solomon code, and no less than the one given.
 
-    Two columns can share a bucket for each digit of the width but one, and that must stay a small part of
-    the sparsity. A block holds a prime no smaller than the sparsity, and some prime is under twice any number.
+    Many columns can all meet in one bucket, in as many blocks as the width has digits but one. Those
+    blocks act as so many Gaussian rows, and their error must stay under ``eps``.
     """
 
     def enough(s: int) -> bool:
-        return s >= sparsity and (math.ceil(math.log(in_features + 1, s + 1)) - 1) / s <= promise.eps / 2
+        shared = math.ceil(math.log(in_features + 1, s + 1)) - 1
+        spread = math.sqrt(promise.dimension - 1) + math.sqrt(shared) + math.sqrt(-2 * math.log(promise.each))
+        return s >= sparsity and spread**2 - shared <= promise.eps * s
 
-    s = _smallest(enough)
-    return 2 * s * max(s + 1, -(-rows // s)), s
+    return _smallest(enough)
 
 
 def hadamard(promise: Promise) -> int:

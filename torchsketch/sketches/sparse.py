@@ -1,5 +1,6 @@
 """Sketches with a few hashed non-zeros in each column."""
 
+import itertools
 import math
 from typing import Any
 
@@ -110,7 +111,8 @@ class SparseJL(HashedSketch):
         promise.require("independence", keywords.get("independence"), promise.independence)
         sparsity = promise.require("sparsity", keywords.get("sparsity"), sparsity)
         if keywords.get("construction") == "code":
-            rows, sparsity = sizing.coded(promise, in_features, rows, sparsity)
+            sparsity = sizing.coded(promise, in_features, sparsity)
+            rows = sparsity * next(filter(_is_prime, itertools.count(max(sparsity, -(-rows // sparsity)))))
         return {"out_features": max(rows, sparsity), "sparsity": sparsity}
 
 

@@ -1,0 +1,79 @@
+"""Sketched per-example gradients, and the projector for TRAK."""
+
+import pytest
+import torch
+from torch import nn
+
+import torchsketch as ts
+from torchsketch.gradients import TrakProjector, per_example, sketch_gradients
+
+import oracle
+from cases import every_class
+from memory import peak_megabytes
+
+
+def loss(model, x, y):
+    return nn.functional.cross_entropy(model(x), y)
+
+
+@every_class
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64], ids=str)
+def test_parts_are_sketched_as_their_concatenation(make, dtype):
+    parts = {name: torch.randn(3, *shape).to(dtype) for name, shape in {"a": (4, 5), "b": (), "c": (0,), "d": (9,)}.items()}
+    S = make(30, 8)
+    expected = oracle.apply(oracle.matrix(S), torch.cat([part.reshape(3, part[0].numel()) for part in parts.values()], 1))
+    oracle.assert_close(sketch_gradients(S, parts, batched=True), expected)
+    oracle.assert_close(sketch_gradients(S, (part[1] for part in parts.values())), expected[1])
+    with pytest.raises(ValueError, match="90 coordinates"):
+        sketch_gradients(S, parts)
+
+
+@pytest.mark.parametrize("chunk_size", [1, 3])
+def test_per_example_with_tied_frozen_and_unused_parameters(chunk_size):
+    model = nn.Sequential(nn.Linear(6, 6), nn.Tanh(), nn.Linear(6, 6)).double()
+    model[2].weight, model.unused = model[0].weight, nn.Parameter(torch.ones(2).double())
+    model[0].bias.requires_grad_(False)
+    weights, x, y = [p for p in model.parameters() if p.requires_grad], torch.randn(7, 6).double(), torch.randint(6, (7,))
+    exact = [torch.autograd.grad(loss(model, *pair), weights, materialize_grads=True) for pair in zip(x, y, strict=True)]
+    S = ts.SparseJL(44, 16)
+    with torch.no_grad():
+        found = per_example(S, model, loss, x, y, chunk_size=chunk_size)
+    oracle.assert_close(found, oracle.apply(oracle.matrix(S), torch.stack([nn.utils.parameters_to_vector(g) for g in exact])))
+    assert all(p.grad is None for p in model.parameters())
+
+
+def test_each_model_has_its_own_matrix():
+    projector, x = TrakProjector(100, 16, seed=3), torch.eye(100)
+    first, second, again = (projector.project(x, model_id) for model_id in (0, 1, 0))
+    assert torch.equal(first, again) and not torch.equal(first, second) and (first.abs() == 1).all()
+
+
+@pytest.mark.parametrize("sketch", [ts.RademacherJL, ts.SparseJL])
+def test_trak_scores_match_those_without_a_projection(sketch, tmp_path):
+    """512 outputs span the model's 63 parameters, so the scores differ by rounding and TRAK's ridge only."""
+    trak = pytest.importorskip("trak")
+    model, train = nn.Sequential(nn.Linear(20, 3)), (torch.randn(200, 20), torch.randint(3, (200,)))
+
+    def scores(projector, folder, width):
+        traker = trak.TRAKer(
+            model, "image_classification", 200, save_dir=tmp_path / folder, device="cpu", projector=projector,
+            proj_dim=width, use_half_precision=False, lambda_reg=1e-3 * (width if width > 63 else 1),
+        )  # fmt: skip
+        traker.load_checkpoint(model.state_dict(), model_id=0)
+        traker.featurize(train, num_samples=200)
+        traker.finalize_features()
+        traker.start_scoring_checkpoint("test", model.state_dict(), model_id=0, num_targets=10)
+        traker.score((train[0][:10], train[1][:10]), num_samples=10)
+        return torch.tensor(traker.finalize_scores("test")).flatten()
+
+    exact = trak.projectors.NoOpProjector()
+    exact.proj_dim = 63
+    found = torch.stack([scores(TrakProjector(63, 512, sketch=sketch), "ours", 512), scores(exact, "exact", 63)])
+    assert found.corrcoef()[0, 1] > 0.99
+
+
+def test_82_million_coordinates_need_little_memory():
+    """The shapes of distilgpt2. The last notebook runs the model itself."""
+    setup = "parts = [torch.ones(50257, 768), *(torch.ones(768, 3072) for _ in range(18))]"
+    (extra,) = peak_megabytes(setup, "ts.gradients.sketch_gradients(ts.SparseJL(81_064_704, 4096), parts)")
+    assert extra < 200
