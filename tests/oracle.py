@@ -65,7 +65,7 @@ def scatter(S, purpose, index, blocks, p=None):
         if getattr(S, "construction", None) == "code":
             q = max(n for n in range(2, k // blocks + 1) if all(n % f for f in range(2, n)))
             digits = next(m for m in range(1, 64) if q**m >= S.in_features)
-            bucket = sum(index // q**m % q * block ** (digits - 1 - m) for m in range(digits)) % q
+            bucket = sum(index // q**m % q * block**m for m in range(digits)) % q
         weight = blocks**-0.5
         if p:
             coarse, fine = (words(S.seed, purpose, block + n * blocks, index) for n in (1, 2))

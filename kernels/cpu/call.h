@@ -50,7 +50,7 @@ struct Call {
 };
 
 struct Scatter : Call {
-    i64 rows, blocks, prime, digits;
+    i64 rows, blocks, prime;
     double power;
     i64* indices;  // for peaks and entries: the rows found, shaped like `out`
 };

@@ -73,7 +73,7 @@ PyObject* run(const Call& c, Body body) {
 PyObject* scatter(PyObject*, PyObject* tuple) {
     Scatter c{};
     const i64* columns = nullptr;
-    Arguments{tuple}(static_cast<Call&>(c), c.rows, c.blocks, c.prime, c.digits, c.power, c.indices, columns);
+    Arguments{tuple}(static_cast<Call&>(c), c.rows, c.blocks, c.prime, c.power, c.indices, columns);
     return run(c, [&] { columns ? kernels->entries(c, columns) : kernels->scatter(c); });
 }
 

@@ -29,8 +29,8 @@ struct Entries {
         }
         for (i64 i = 0; c.prime && i < count; i++) {
             u64 rest = column(columns, i), bucket = 0;
-            for (i64 digit = 0; digit < c.digits; digit++, rest /= c.prime)
-                bucket = (bucket * block + rest % c.prime) % c.prime;
+            for (u64 power = 1; rest; rest /= c.prime, power = power * block % c.prime)
+                bucket = (bucket + rest % c.prime * power) % c.prime;
             row[i] = (first_row + bucket) * W;
         }
         if (c.power == 0) return;
@@ -61,6 +61,7 @@ __attribute__((noinline)) void add_columns(Entries<T, W>& e, const T* tile, i64 
         count = round_up(count, GROUP);
         for (i64 i = 0; i < count; i += LANES<T>) store(e.value + i, load(e.value + i) * load(tile + i));
         for (i64 i = 0; i < count; i += GROUP) {
+            next.step();
             u64 row[GROUP];
             UNROLL for (int g = 0; g < GROUP; g++) row[g] = scalar(e.row[i + g]);
             UNROLL for (int g = 0; g < GROUP; g++) sums[row[g]] += e.value[i + g];

@@ -9,10 +9,10 @@ from .binding import call, native
 
 
 def _fields(plan: Scatter) -> tuple:
-    _, rows, blocks, _, prime, digits, _ = plan
-    if not (0 < blocks <= rows < 2**31 and 0 <= prime <= rows // blocks):
+    _, rows, blocks, _, prime, _, _ = plan
+    if not (0 < blocks <= rows < 2**31 and (prime == 0 or 1 < prime <= rows // blocks)):
         raise ValueError(f"the blocks of {plan} do not fit its rows")
-    return rows, blocks, prime, digits, plan.power
+    return rows, blocks, prime, plan.power
 
 
 def entries(seed: Tensor, plan: Scatter, columns: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:

@@ -87,6 +87,21 @@ INLINE Vec<u32> multiply_high(Vec<u32> a, u32 b) {
     return Vec<u32>(times(Vec<u64>(a)) >> 32 | (times(Vec<u64>(a) >> 32) & 0xFFFFFFFF00000000));
 }
 
+#if VECTOR_BYTES < 64
+// Without mask registers, a table is the quickest way from bits to lanes.
+template <class T>
+struct SignMasks {
+    alignas(64) Bits<T> lanes[1 << LANES<T>][LANES<T>] = {};
+
+    constexpr SignMasks() {
+        for (int bits = 0; bits < 1 << LANES<T>; bits++)
+            for (int i = 0; i < LANES<T>; i++) lanes[bits][i] = bits >> i & 1 ? std::numeric_limits<Bits<T>>::min() : 0;
+    }
+};
+template <class T>
+constexpr SignMasks<T> SIGN_MASKS;
+#endif
+
 // Negates the lanes whose bit is set, starting from the lowest bit.
 template <class T>
 INLINE Vec<T> flip(Vec<T> v, u32 bits) {
@@ -94,7 +109,7 @@ INLINE Vec<T> flip(Vec<T> v, u32 bits) {
     if constexpr (sizeof(T) == 4) return _mm512_mask_xor_ps(v, bits, v, _mm512_set1_ps(-0.f));
     else return _mm512_mask_xor_pd(v, bits, v, _mm512_set1_pd(-0.));
 #else
-    return (((Bits<T>(1) << iota<Bits<T>>()) & Bits<T>(bits & 0xFFFF)) != 0) ? -v : v;
+    return Vec<T>(Vec<Bits<T>>(v) ^ read<Vec<Bits<T>>>(SIGN_MASKS<T>.lanes[bits % (1 << LANES<T>)]));
 #endif
 }
 

@@ -17,7 +17,7 @@ def entries(seed: Tensor, plan: Scatter, columns: Tensor, dtype: torch.dtype) ->
     size, longer = divmod(plan.out_features, plan.blocks)  # the first blocks have one row more
     if plan.prime:
         bucket = torch.zeros_like(word)
-        for digit in range(plan.digits):
+        for digit in reversed(range(plan.digits)):
             bucket = (bucket * block + columns // plan.prime**digit % plan.prime) % plan.prime
     else:
         bucket = word * (size + (block < longer)) >> 32

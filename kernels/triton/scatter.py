@@ -34,10 +34,10 @@ def _entry(
     word = hashing.words(key, block, column, INDEPENDENCE, blocks)
     size, longer = rows // blocks, rows % blocks
     if PRIME:
-        bucket, rest = tl.zeros_like(column), column
+        bucket, rest, power = tl.zeros_like(column), column, tl.zeros_like(block).to(tl.int64) + 1
         for _ in range(KIND[2]):
-            bucket = (bucket * block + rest % PRIME) % PRIME
-            rest //= PRIME
+            bucket = (bucket + rest % PRIME * power) % PRIME
+            rest, power = rest // PRIME, power * block % PRIME
     else:
         bucket = tl.umulhi(word, (size + (block < longer)).to(tl.uint32))
     value = tl.full((), factor, DTYPE)
