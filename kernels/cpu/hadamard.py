@@ -33,7 +33,8 @@ def hadamard(x: Tensor, out: Tensor, seed: Tensor | None, plan: Hadamard, start:
     if not x.shape[1] == out.shape[1] == size:
         raise ValueError(f"{plan} takes whole lines, got lengths {x.shape[1]} and {out.shape[1]}")
     window = WINDOW_BYTES // wide(x.dtype).itemsize // (1 if along_memory else 16)
-    if size <= 2 * window:
+    # With lines enough for the threads, each can stay in the last-level cache for its whole transform.
+    if size <= (16 if along_memory and x.shape[0] * x.shape[2] >= 16 else 2) * window:
         return _run(x, out, seed, plan, 0, adjoint, size)
 
     # H(size) = H(size / window) x H(window). The pass over windows has the signs, so the adjoint runs it last.

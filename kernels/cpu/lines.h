@@ -83,8 +83,14 @@ INLINE void with_elements(const Lines& t, Body body) {
 }
 
 // A prefetch past the tensor's end is harmless, but pointer arithmetic there is not defined.
-INLINE void prefetch(uintptr_t address) { __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 2); }
-INLINE void prefetch(const void* base, i64 bytes) { prefetch(uintptr_t(base) + bytes); }
+template <int LEVEL = 2>
+INLINE void prefetch(uintptr_t address) {
+    __builtin_prefetch(reinterpret_cast<const void*>(address), 0, 4 - LEVEL);
+}
+template <int LEVEL = 2>
+INLINE void prefetch(const void* base, i64 bytes) {
+    prefetch<LEVEL>(uintptr_t(base) + bytes);
+}
 
 // Prefetches the next part of a panel in steps, so that memory is read while the present part is worked on.
 class Lookahead {
@@ -129,6 +135,8 @@ void move_transposed(S* const* line, i64 lines, i64 stride, i64 count, T* tile, 
     i64 i = 0;
     for (; lines >= L && stride == 1 && i + L <= count; i += L) {
         Vec<T> v[L];
+        // Lookahead brings the lines as far as L2.
+        if constexpr (D == LOAD) UNROLL for (int r = 0; r < L; r++) prefetch<1>(line[r] + i, 256);
         UNROLL for (int r = 0; r < L; r++) v[r] = D == LOAD ? load(line[r] + i) : load(tile + (i + r) * width);
         transpose<T>(v);
         UNROLL for (int r = 0; r < L; r++) D == LOAD ? store(tile + (i + r) * width, v[r]) : store(line[r] + i, v[r]);

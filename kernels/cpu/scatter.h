@@ -1,6 +1,6 @@
 // The hashed scatter. A panel of lines is transposed, so that each bucket update is a vector add.
 
-constexpr i64 CHUNK = 512;  // columns hashed at a time
+constexpr i64 CHUNK = VECTOR_BYTES == 64 ? 512 : 256;  // columns hashed at a time: their tile stays in L1
 constexpr int GROUP = 8;  // columns whose rows are loaded together
 
 // One block's non-zeros in a chunk of columns.
