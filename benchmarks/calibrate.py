@@ -60,6 +60,9 @@ def errors(y, n_points, subspace_dim):
 
 def failure_rate(S, seeds, eps, delta, n_points=None, subspace_dim=None):
     x = hard_inputs(n_points or subspace_dim or 1, S.in_features)
+    if getattr(S, "construction", None) == "code":  # neighbours never collide there, but multiples of the prime do
+        columns = torch.arange(x.shape[2]) * (S.out_features // S.sparsity) % S.in_features
+        x = x.new_zeros(*x.shape[:2], S.in_features).index_copy_(2, columns, x).to_sparse()
     failed = [errors(S.reseed(seed).partial(x, 0), n_points, subspace_dim) > eps for seed in range(seeds)]
     return torch.stack(failed).sum(0).max().item() / seeds
 

@@ -13,10 +13,7 @@ from timing import race, table
 
 
 def least_squares(device):
-    A, b = (
-        torch.randn(131072, 1000, dtype=torch.float64, device=device),
-        torch.randn(131072, 1, dtype=torch.float64, device=device),
-    )
+    A, b = (torch.randn(131072, n, dtype=torch.float64, device=device) for n in (1000, 1))
     A *= torch.logspace(0, -4, 1000, device=device)
     solvers = {
         "lstsq": lambda: ts.linalg.lstsq(A, b, seed=0).solution,

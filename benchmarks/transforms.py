@@ -60,38 +60,19 @@ def against_peers(device, names):
                     versus = best, f"{times[best] * 1e3:.3g}", f"{times[best] / ours:.1f}x"
                 yield name, label(shape, dim, k), f"{ours * 1e3:.3g}", f"{ours / plain:.1f}", *versus
             if ratios[name]:
-                yield (
-                    f"**{name}**",
-                    "geometric mean",
-                    "",
-                    "",
-                    "",
-                    "",
-                    f"**{statistics.geometric_mean(ratios[name].values()):.1f}x**",
-                )
+                mean = statistics.geometric_mean(ratios[name].values())
+                yield f"**{name}**", "geometric mean", "", "", "", "", f"**{mean:.1f}x**"
 
-    table(
-        [
-            "Transform",
-            "Shape",
-            "ms",
-            "Copies" if device.type == "cuda" else "Reads",
-            "Fastest peer",
-            "Its ms",
-            "Speed-up",
-        ],
-        rows(),
-    )
+    unit = "Copies" if device.type == "cuda" else "Reads"
+    table(["Transform", "Shape", "ms", unit, "Fastest peer", "Its ms", "Speed-up"], rows())
     return ratios
 
 
 def against_trak(device):
     x, S = torch.randn(8, 2**20, device=device), ts.RademacherJL(2**20, 512, seed=0, device=device)
     rivals = dict(peers.rademacher(S, x))
-    for name, function in {
-        "ours": lambda: S(x) * 512**0.5,
-        **rivals,
-    }.items():  # other matrices, so only norms can agree
+    # The peers have other matrices, so only norms can agree.
+    for name, function in {"ours": lambda: S(x) * 512**0.5, **rivals}.items():
         if not 0.9 < function().norm() / x.norm() / 512**0.5 < 1.1:
             raise SystemExit(f"{name} does not keep norms")
     times = race({"ours": partial(S, x), "plain": baseline(x), **rivals}, device, rounds=3, keep=("ours", "plain"))
@@ -109,13 +90,8 @@ def plot(ratios, path):
     figure, axes = plt.subplots(figsize=(9, 4.2), layout="constrained")
     for number, shape in enumerate(label(*shape) for shape in SHAPES):
         heights = [found.get(shape, float("nan")) for found in ratios.values()]
-        axes.bar(
-            [place + 0.16 * (number - 2) for place in range(len(ratios))],
-            [h - 1 for h in heights],
-            0.15,
-            1,
-            label=shape,
-        )
+        places = [place + 0.16 * (number - 2) for place in range(len(ratios))]
+        axes.bar(places, [height - 1 for height in heights], width=0.15, bottom=1, label=shape)
     axes.axhline(1, color="black", linewidth=0.8)
     axes.set(yscale="log", ylabel="Speed-up over the fastest peer", xticks=range(len(ratios)), xticklabels=list(ratios))
     axes.set_yticks([1, 2, 5, 10, 20], ["1x", "2x", "5x", "10x", "20x"])

@@ -37,4 +37,5 @@ for kind in (ts.SparseJL, ts.CountSketch, ts.SRHT, ts.CirculantJL, ts.Rademacher
 
 M = ts.MaxStable(features, 5 * 2048, p=4, repeats=5, seed=0, device=device)
 norms, milliseconds = timed(M.norm, patches)
-print(f"{'MaxStable':14}{milliseconds:8.1f}   l_4 norms are {(norms / patches.norm(4, 1)).median():.2f} times the truth")
+ratio = (norms / patches.norm(4, 1)).median()
+print(f"{'MaxStable':14}{milliseconds:8.1f}   l_4 norms are {ratio:.2f} times the truth")

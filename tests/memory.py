@@ -29,7 +29,9 @@ def peak_megabytes(setup, *statements):
     """How far resident memory rises during each statement, in a fresh process."""
     if sys.platform != "linux":
         pytest.skip("reads /proc")
-    measures = (f"def run():\n    {statement}\nprint(peak_bytes(run, torch.device('cpu')) / 1e6)" for statement in statements)
+    measures = (
+        f"def run():\n    {statement}\nprint(peak_bytes(run, torch.device('cpu')) / 1e6)" for statement in statements
+    )
     script = "\n".join(["import torch, torchsketch as ts", "from timing import peak_bytes", setup, *measures])
     folder = Path(__file__).parents[1] / "benchmarks"
     done = subprocess.run([sys.executable, "-c", script], cwd=folder, capture_output=True, text=True)

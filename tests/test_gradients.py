@@ -1,5 +1,7 @@
 """Sketched per-example gradients, and the projector for TRAK."""
 
+from types import SimpleNamespace
+
 import pytest
 import torch
 from torch import nn
@@ -19,9 +21,13 @@ def loss(model, x, y):
 @every_class
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float64], ids=str)
 def test_parts_are_sketched_as_their_concatenation(make, dtype):
-    parts = {name: torch.randn(3, *shape).to(dtype) for name, shape in {"a": (4, 5), "b": (), "c": (0,), "d": (9,)}.items()}
+    parts = {
+        name: torch.randn(3, *shape).to(dtype) for name, shape in {"a": (4, 5), "b": (), "c": (0,), "d": (9,)}.items()
+    }
     S = make(30, 8)
-    expected = oracle.apply(oracle.matrix(S), torch.cat([part.reshape(3, part[0].numel()) for part in parts.values()], 1))
+    expected = oracle.apply(
+        oracle.matrix(S), torch.cat([part.reshape(3, part[0].numel()) for part in parts.values()], 1)
+    )
     oracle.assert_close(sketch_gradients(S, parts, batched=True), expected)
     oracle.assert_close(sketch_gradients(S, (part[1] for part in parts.values())), expected[1])
     with pytest.raises(ValueError, match="90 coordinates"):
@@ -33,12 +39,20 @@ def test_per_example_with_tied_frozen_and_unused_parameters(chunk_size):
     model = nn.Sequential(nn.Linear(6, 6), nn.Tanh(), nn.Linear(6, 6)).double()
     model[2].weight, model.unused = model[0].weight, nn.Parameter(torch.ones(2).double())
     model[0].bias.requires_grad_(False)
-    weights, x, y = [p for p in model.parameters() if p.requires_grad], torch.randn(7, 6).double(), torch.randint(6, (7,))
-    exact = [torch.autograd.grad(loss(model, *pair), weights, materialize_grads=True) for pair in zip(x, y, strict=True)]
+    weights, x, y = (
+        [p for p in model.parameters() if p.requires_grad],
+        torch.randn(7, 6).double(),
+        torch.randint(6, (7,)),
+    )
+    exact = [
+        torch.autograd.grad(loss(model, *pair), weights, materialize_grads=True) for pair in zip(x, y, strict=True)
+    ]
     S = ts.SparseJL(44, 16)
     with torch.no_grad():
         found = per_example(S, model, loss, x, y, chunk_size=chunk_size)
-    oracle.assert_close(found, oracle.apply(oracle.matrix(S), torch.stack([nn.utils.parameters_to_vector(g) for g in exact])))
+    oracle.assert_close(
+        found, oracle.apply(oracle.matrix(S), torch.stack([nn.utils.parameters_to_vector(g) for g in exact]))
+    )
     assert all(p.grad is None for p in model.parameters())
 
 
@@ -66,8 +80,12 @@ def test_trak_scores_match_those_without_a_projection(sketch, tmp_path):
         traker.score((train[0][:10], train[1][:10]), num_samples=10)
         return torch.tensor(traker.finalize_scores("test")).flatten()
 
-    exact = trak.projectors.NoOpProjector()
-    exact.proj_dim = 63
+    exact = SimpleNamespace(  # TRAK's own NoOpProjector needs CUDA
+        proj_dim=63,
+        proj_type="identity",
+        project=lambda grads, model_id: torch.cat([part.flatten(1) for part in grads.values()], 1),
+        free_memory=lambda: None,
+    )
     found = torch.stack([scores(TrakProjector(63, 512, sketch=sketch), "ours", 512), scores(exact, "exact", 63)])
     assert found.corrcoef()[0, 1] > 0.99
 

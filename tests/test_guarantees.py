@@ -121,10 +121,14 @@ def test_max_stability_is_within_a_factor_of_two_with_an_unbiased_median(p, shap
 def test_distances_come_from_sketches_alone():
     M = ts.MaxStable.for_accuracy(2**40, eps=0.3, delta=0.001, p=2.01, seed=0)
     x, y = torch.randn(2, 300)
-    assert M.estimate(M.partial(x, 2**39) - M.partial(y, 2**39)) == pytest.approx((x - y).norm(2.01), rel=0.3)
+    assert M.estimate(M.partial(x, 2**39) - M.partial(y, 2**39)).item() == pytest.approx(
+        (x - y).norm(2.01).item(), rel=0.3
+    )
 
 
-@pytest.mark.parametrize(("buckets", "shape", "biased"), [(64, "flat", True), (2**15, "flat", False), (64, "zipf", False)])
+@pytest.mark.parametrize(
+    ("buckets", "shape", "biased"), [(64, "flat", True), (2**15, "flat", False), (64, "zipf", False)]
+)
 def test_the_diagnosis_flags_biased_estimates_only(buckets, shape, biased):
     M = ts.MaxStable(2**14, 301 * buckets, p=4, repeats=301, seed=0)
     x = torch.ones(2**14) if shape == "flat" else 1 / torch.arange(1.0, 2**14 + 1)
@@ -154,10 +158,10 @@ def test_coded_columns_share_few_buckets(d, k, s, bound):
 def test_explicit_stages_and_entries():
     S = ts.ExplicitJL(5000, 6, independence=4)
     M = oracle.matrix(S)
-    assert [stage.kind for stage in S.stages] == ["hadamard"] * 4 + ["dense"]
-    assert [stage.independence for stage in S.stages] == [4, 8, 16, 32, 4]
+    assert [stage.kind for stage in S.stages] == ["hadamard"] * 3 + ["dense"]
+    assert [stage.independence for stage in S.stages] == [4, 8, 16, 4]
     assert all(a.out_features == b.in_features for a, b in itertools.pairwise(S.stages))
-    assert S.seed_bits == 61 * (4 + 8 + 16 + 32 + 4 * 4 + 4)
+    assert S.seed_bits == 61 * (4 + 8 + 16 + 3 * 4 + 4)
     oracle.assert_close(S.to_dense(torch.float64), M)
     for i, j in ((0, 0), (5, 4999), (2, 1234)):
         assert S.entry(i, j) == pytest.approx(M[i, j].item(), abs=1e-12)
@@ -168,7 +172,7 @@ def test_rotations_are_orthogonal_and_spread_every_coordinate(d):
     R, x = ts.RandomRotation(d, seed=0), torch.eye(1, d, dtype=torch.float64).repeat(4, 1)
     x[1], x[2], x[3] = x[0].roll(d // 2), x[0].roll(-1), torch.randn(d) / d**0.5
     y = R(x)
-    oracle.assert_close(y @ y.T, x @ x.T)
+    oracle.assert_close((y[:, None] * y).sum(2), (x[:, None] * x).sum(2))  # BLAS rounds long sums more than this
     oracle.assert_close(R.adjoint(y), x)
     assert y.abs().max() < 8 / d**0.5  # a Gaussian passes 8 standard deviations once in 10**15
 

@@ -19,7 +19,9 @@ import oracle
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("estimator", [RandomProjection(), RandomProjection(2), RandomProjection(1, method="srht")], ids=str)
+@pytest.mark.parametrize(
+    "estimator", [RandomProjection(), RandomProjection(2), RandomProjection(1, method="srht")], ids=str
+)
 def test_check_estimator(estimator):
     assert {result["status"] for result in check_estimator(estimator)} <= {"passed", "skipped"}
 

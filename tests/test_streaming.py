@@ -60,7 +60,7 @@ def test_frequency_moments_over_2_to_the_40_keys():
     keys, counts = torch.randint(2**40, (2000,)), (3000 / torch.arange(1, 2001)).long()
     M = ts.MaxStable(2**40, 201 * 256, p=3, repeats=201, seed=0)
     stream = ts.RunningSketch(M).update(keys.repeat_interleave(counts), 1).update(keys[:3], -counts[:3])
-    assert M.estimate(stream.value) == pytest.approx(counts[3:].double().norm(3), rel=0.17)
+    assert M.estimate(stream.value).item() == pytest.approx(counts[3:].double().norm(3).item(), rel=0.17)
 
 
 @over("SparseJL", "CirculantJL-complex")

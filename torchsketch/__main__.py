@@ -53,9 +53,8 @@ def _verdict(function: Callable[[Tensor], Tensor], x: Tensor) -> str:
 
 
 def main() -> int:
-    print(
-        f"torchsketch {ts.__version__}, Python {platform.python_version()}, torch {torch.__version__}, triton {_version('triton')}"
-    )
+    versions = (f"{package} {_version(package)}" for package in ("torch", "triton"))
+    print(f"torchsketch {ts.__version__}", f"Python {platform.python_version()}", *versions, sep=", ")
     failures = 0
     for device, name in _devices():
         backend = ts.backend_for(torch.empty(0, device=device))

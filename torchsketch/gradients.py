@@ -47,14 +47,8 @@ def sketch_gradients(sketch: Sketch, gradients: Gradients, *, batched: bool = Fa
     >>> ts.gradients.sketch_gradients(ts.SparseJL(55, 16), [p.grad for p in model.parameters()]).shape
     torch.Size([16])
     """
-    given = (
-        gradients.values()
-        if isinstance(gradients, Mapping)
-        else [gradients]
-        if isinstance(gradients, Tensor)
-        else gradients
-    )
-    parts = [floating("each gradient", part) for part in given]
+    given = gradients.values() if isinstance(gradients, Mapping) else gradients
+    parts = [floating("each gradient", part) for part in ([given] if isinstance(given, Tensor) else given)]
     if batched and len({part.shape[:1] for part in parts}) != 1:
         raise ValueError(f"batched gradients need one first axis, got shapes {[tuple(part.shape) for part in parts]}")
     sizes = [part.shape[int(batched) :].numel() for part in parts]
@@ -142,12 +136,8 @@ class TrakProjector:
         sketch: Callable[..., Sketch] = RademacherJL,
         device: Device = None,
     ) -> None:
-        self.grad_dim, self.proj_dim, self.seed, self.device = (
-            grad_dim,
-            proj_dim,
-            integer("seed", seed, 0, 2**64 - 1),
-            device,
-        )
+        self.grad_dim, self.proj_dim, self.device = grad_dim, proj_dim, device
+        self.seed = integer("seed", seed, 0, 2**64 - 1)
         self.sketch, self.model_id = sketch(grad_dim, proj_dim, seed=child_seed(seed, 0), device=device), 0
         self.proj_type = self.sketch._description  # TRAK saves this, and refuses to mix results of two kinds
 

@@ -118,7 +118,7 @@ def coded(promise: Promise, in_features: int, sparsity: int) -> int:
 
 def hadamard(promise: Promise) -> int:
     """Calibrated, for two rounds."""
-    return math.ceil(1.15 * gaussian(promise))
+    return math.ceil(1.25 * gaussian(promise))
 
 
 def explicit(promise: Promise) -> int:

@@ -36,7 +36,8 @@ ACCEPTED = {"accept_sparse": ["csr", "csc", "coo"], "dtype": [np.float64, np.flo
 def _tensor(X: Any) -> Tensor:
     if scipy.sparse.issparse(X):
         X = X.tocoo()
-        return torch.sparse_coo_tensor(np.stack([X.row, X.col]), _tensor(X.data), X.shape, check_invariants=True)
+        indices = torch.from_numpy(np.stack([X.row, X.col]))
+        return torch.sparse_coo_tensor(indices, _tensor(X.data), X.shape, check_invariants=True)
     usable = X.flags.writeable and min(X.strides) >= 0 and not any(stride % X.itemsize for stride in X.strides)
     return torch.from_numpy(X if usable else X.copy())
 
@@ -58,7 +59,7 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
 
     >>> from torchsketch.sklearn import RandomProjection
     >>> RandomProjection(eps=0.5, random_state=0).fit_transform(torch.randn(20, 3000).numpy()).shape
-    (20, 203)
+    (20, 197)
     """
 
     def __init__(

@@ -1,8 +1,8 @@
 // Products with a Gaussian or sign matrix, a few rows of which are generated at a time, in cache.
 
-constexpr i64 STRIP = 1024;  // columns generated at a time
+constexpr i64 STRIP = 1024;                       // columns generated at a time
 constexpr int ROWS = VECTOR_BYTES == 64 ? 4 : 2;  // ROWS x 4 sums stay in registers
-constexpr i64 PANEL_LINES = 128;  // lines that share the cost of generating a strip
+constexpr i64 PANEL_LINES = 128;                  // lines that share the cost of generating a strip
 
 // Columns `first` to `first + count` of one row. Both are multiples of 64.
 template <class T>
@@ -35,10 +35,10 @@ template <int N, class T>
 INLINE void dot_rows(const T* x, const T* matrix, i64 count, T* sums, i64 sums_stride) {
     Vec<T> total[N][ROWS] = {};
     for (i64 i = 0; i < count; i += LANES<T>)
-        UNROLL for (int n = 0; n < N; n++)
-            UNROLL for (int r = 0; r < ROWS; r++) total[n][r] += load(x + n * STRIP + i) * load(matrix + r * STRIP + i);
-    UNROLL for (int n = 0; n < N; n++)
-        UNROLL for (int r = 0; r < ROWS; r++) sums[n * sums_stride + r] += lane_stages<T>(total[n][r])[0];
+        UNROLL for (int n = 0; n < N; n++) UNROLL for (int r = 0; r < ROWS; r++) total[n][r] +=
+            load(x + n * STRIP + i) * load(matrix + r * STRIP + i);
+    UNROLL for (int n = 0; n < N; n++) UNROLL for (int r = 0; r < ROWS; r++) sums[n * sums_stride + r] +=
+        lane_stages<T>(total[n][r])[0];
 }
 
 // x[n] += y[n] . matrix, for N lines.
@@ -62,8 +62,10 @@ void dense(const Dense& c) {
     const Hash hash(c.source, c.rows);
     const i64 rows = round_up(c.rows, 16), skip = c.start % 64, length = skip + c.wide().length;
     const i64 width = std::clamp<i64>((1 << 21) / rows, 1, std::min(PANEL_LINES, c.x.count()));
-    const i64 panels = ceil_div(c.x.count(), width), strips = ceil_div(length, STRIP), size = round_up(width * rows, 64);
-    const i64 parts = column_parts(panels, strips, 1, size * sizeof(T)), scratch_size = (ROWS + width) * STRIP + LANES<T>;
+    const i64 panels = ceil_div(c.x.count(), width), strips = ceil_div(length, STRIP),
+              size = round_up(width * rows, 64);
+    const i64 parts = column_parts(panels, strips, 1, size * sizeof(T)),
+              scratch_size = (ROWS + width) * STRIP + LANES<T>;
     auto lines_in = [&](i64 panel) { return std::min(width, c.x.count() - panel * width); };
 
     // `narrow` holds the panel's lines on the matrix's output side.
@@ -77,10 +79,12 @@ void dense(const Dense& c) {
             for (i64 n = 0; n < lines && !c.adjoint; n++)
                 move_line<LOAD>(c.x, line + n, first + low - skip, high - low, tile + n * STRIP + low);
             for (i64 row = 0; row < c.rows; row += ROWS) {
-                for (int r = 0; r < ROWS; r++) generate(c, hash, row + r, c.start - skip + first, count, matrix + r * STRIP);
+                for (int r = 0; r < ROWS; r++)
+                    generate(c, hash, row + r, c.start - skip + first, count, matrix + r * STRIP);
                 for (i64 n = 0; n < lines; n += lines - n < 4 ? 1 : 4) {
                     T *x = tile + n * STRIP, *y = narrow + n * rows + row;
-                    if (lines - n < 4) c.adjoint ? add_rows<1>(x, matrix, count, y, rows) : dot_rows<1>(x, matrix, count, y, rows);
+                    if (lines - n < 4)
+                        c.adjoint ? add_rows<1>(x, matrix, count, y, rows) : dot_rows<1>(x, matrix, count, y, rows);
                     else c.adjoint ? add_rows<4>(x, matrix, count, y, rows) : dot_rows<4>(x, matrix, count, y, rows);
                 }
             }
@@ -97,7 +101,8 @@ void dense(const Dense& c) {
             multiply(panel, task % parts, y, y + size);
         });
     sum_parts<T>(panels, parts, size, c.threads, scratch_size, multiply, [&](i64 panel, T* sums) {
-        for (i64 n = 0; n < lines_in(panel); n++) move_line<STORE>(c.out, panel * width + n, 0, c.rows, sums + n * rows);
+        for (i64 n = 0; n < lines_in(panel); n++)
+            move_line<STORE>(c.out, panel * width + n, 0, c.rows, sums + n * rows);
     });
 }
 

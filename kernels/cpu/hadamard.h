@@ -37,8 +37,8 @@ INLINE Vec<T> lane_sums(Vec<T>* v) {
     constexpr int L = LANES<T>;
     if constexpr (H == L) return v[0];
     else {
-        UNROLL for (int i = 0; i < L; i += 2 * H)
-            v[i] = shuffle<T, SwapBlocks<L, H, false>>(v[i], v[i + H]) + shuffle<T, SwapBlocks<L, H, true>>(v[i], v[i + H]);
+        UNROLL for (int i = 0; i < L; i += 2 * H) v[i] =
+            shuffle<T, SwapBlocks<L, H, false>>(v[i], v[i + H]) + shuffle<T, SwapBlocks<L, H, true>>(v[i], v[i + H]);
         return lane_sums<T, 2 * H>(v);
     }
 }
@@ -75,7 +75,8 @@ void stages(T* data, i64 offset, i64 size, i64 done, T* out, Trickle& ahead, con
     // Radix 8 at most: more streams a power of two apart would share one set of an 8-way cache.
     const int left = __builtin_ctzll(size / done), radix = left % 3 ? (left % 3 == 1 && left < 4 ? 2 : 4) : 8;
     const i64 step = size / radix;
-    for (i64 at = offset; at < offset + size; at += step) step == done ? leaf(at) : stages(data, at, step, done, data + at, ahead, leaf);
+    for (i64 at = offset; at < offset + size; at += step)
+        step == done ? leaf(at) : stages(data, at, step, done, data + at, ahead, leaf);
     if (radix == 8) radix_pass<8>(data + offset, out, step, ahead);
     else if (radix == 4) radix_pass<4>(data + offset, out, step, ahead);
     else radix_pass<2>(data + offset, out, step, ahead);
@@ -96,7 +97,8 @@ struct Samples {
             const u32 row = rows.data[j] = j < c.samples ? c.rows[j] : 0;
             vector.data[j] = row & (c.window - 1) & -L, pattern.data[j] = row % L * L;
         }
-        for (int r = 0; r < L; r++) store(patterns + r * L, lane_stages<T>(iota<T>() == T(r) ? Vec<T>{} + 1 : Vec<T>{}));
+        for (int r = 0; r < L; r++)
+            store(patterns + r * L, lane_stages<T>(iota<T>() == T(r) ? Vec<T>{} + 1 : Vec<T>{}));
     }
 };
 
@@ -150,7 +152,8 @@ struct Window {
 
     template <class S>
     void transform_line(const S* from, T* out, bool with_signs, Trickle ahead = {}) {
-        if (c.samples) with_signs ? transform_line<false, true>(from, out, ahead) : transform_line<false, false>(from, out, ahead);
+        if (c.samples)
+            with_signs ? transform_line<false, true>(from, out, ahead) : transform_line<false, false>(from, out, ahead);
         else with_signs ? transform_line<true, true>(from, out, ahead) : transform_line<true, false>(from, out, ahead);
     }
 
@@ -166,7 +169,8 @@ struct Window {
     bool transform_input() {
         const bool whole = high - low == c.window, with_signs = signs && !c.adjoint;
         if (width == 1 && whole && c.x.stride == 1) {
-            const bool direct = !c.samples && !(signs && c.adjoint) && c.out.stride == 1 && c.out.itemsize() == sizeof(T);
+            const bool direct =
+                !c.samples && !(signs && c.adjoint) && c.out.stride == 1 && c.out.itemsize() == sizeof(T);
             T* out = direct ? reinterpret_cast<T*>(c.out.data) + c.out.offset(line) + base : tile;
             const i64 passes = 1 + ceil_div(__builtin_ctzll(c.window / LEAF), 3);
             with_elements<T>(c.x, [&](auto* data) {
@@ -211,10 +215,12 @@ struct Window {
             } else if (TO_TILE) {
                 factor *= load(sums + j);
                 for (i64 g = 0; g < count; g++)
-                    store(data + vector[j + g], load(data + vector[j + g]) + factor[g] * load(patterns + pattern[j + g]));
+                    store(data + vector[j + g],
+                          load(data + vector[j + g]) + factor[g] * load(patterns + pattern[j + g]));
             } else {
                 Vec<T> v[L];
-                UNROLL for (int g = 0; g < L; g++) v[g] = load(data + scalar(vector[j + g])) * load(patterns + scalar(pattern[j + g]));
+                UNROLL for (int g = 0; g < L; g++) v[g] =
+                    load(data + scalar(vector[j + g])) * load(patterns + scalar(pattern[j + g]));
                 store(sums + j, load(sums + j) + factor * lane_sums<T>(v));
             }
         }
@@ -228,7 +234,9 @@ i64 panel_width(const Hadamard& c) {
     const bool along = c.wide().stride == 1;
     if (c.window >= Window<T>::LEAF && (along || c.x.count() < 4 || c.window * 64 > LARGEST_BYTES)) return 1;
     i64 width = CACHE_LINE;
-    while (!along && width < 512 && 2 * width <= std::max(c.x.inner, c.x.outer) / 8 && 2 * width * c.window * i64(sizeof(T)) <= TILE_BYTES) width *= 2;
+    while (!along && width < 512 && 2 * width <= std::max(c.x.inner, c.x.outer) / 8 &&
+           2 * width * c.window * i64(sizeof(T)) <= TILE_BYTES)
+        width *= 2;
     return width;
 }
 

@@ -101,7 +101,8 @@ class Lookahead {
     Lookahead(const Lines& t, i64 line, i64 width, i64 first, i64 count, i64 steps) {
         const i64 size = t.itemsize(), lines = std::min(width, t.count() - line);
         run = uintptr_t(t.data) + (t.offset(line) + first * t.stride) * size;
-        if (t.stride == 1) runs = lines, bytes = count * size, gap = (t.inner == 1 ? t.outer_stride : t.inner_stride) * size;
+        if (t.stride == 1)
+            runs = lines, bytes = count * size, gap = (t.inner == 1 ? t.outer_stride : t.inner_stride) * size;
         each = ceil_div(runs * ceil_div(bytes, 64), steps);
     }
 
@@ -144,11 +145,15 @@ void move_transposed(S* const* line, i64 lines, i64 stride, i64 count, T* tile, 
     for (; i < count; i += L) {
         Vec<T> v[L] = {};
         const i64 rows = std::min<i64>(lines, L), columns = std::min<i64>(count - i, L);
-        if (D == LOAD) for (i64 r = 0; r < rows; r++) v[r] = load_some<T>(line[r] + i * stride, stride, columns);
-        else for (i64 c = 0; c < columns; c++) v[c] = load(tile + (i + c) * width);
+        if (D == LOAD)
+            for (i64 r = 0; r < rows; r++) v[r] = load_some<T>(line[r] + i * stride, stride, columns);
+        else
+            for (i64 c = 0; c < columns; c++) v[c] = load(tile + (i + c) * width);
         transpose<T>(v);
-        if (D == LOAD) for (i64 c = 0; c < columns; c++) store(tile + (i + c) * width, v[c]);
-        else for (i64 r = 0; r < rows; r++) store_some<T>(line[r] + i * stride, stride, columns, v[r]);
+        if (D == LOAD)
+            for (i64 c = 0; c < columns; c++) store(tile + (i + c) * width, v[c]);
+        else
+            for (i64 r = 0; r < rows; r++) store_some<T>(line[r] + i * stride, stride, columns, v[r]);
     }
 }
 
@@ -162,8 +167,7 @@ void move_panel(const Lines& t, i64 line, i64 width, i64 first, i64 count, T* ti
     const i64 lines = std::min(width, t.count() - line), stride = t.stride;
     with_elements<T>(t, [&](auto* data) {
         data += first * stride;
-        if (t.side_by_side() &&
-            (t.inner == 1 || line % t.inner + lines <= t.inner)) {
+        if (t.side_by_side() && (t.inner == 1 || line % t.inner + lines <= t.inner)) {
             auto* row = data + t.offset(line);
             for (i64 i = 0; i < count; i++)
                 for (i64 r = 0; r < width; r += L) {

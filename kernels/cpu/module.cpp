@@ -42,9 +42,12 @@ struct Arguments {
         else if constexpr (std::is_floating_point_v<T>) value = PyFloat_AsDouble(item);
         else value = T(PyLong_AsUnsignedLongLongMask(item));
     }
-    void read(Lines& t) { (*this)(t.data, t.dtype, t.outer, t.length, t.inner, t.outer_stride, t.stride, t.inner_stride); }
+    void read(Lines& t) {
+        (*this)(t.data, t.dtype, t.outer, t.length, t.inner, t.outer_stride, t.stride, t.inner_stride);
+    }
     void read(Call& c) {
-        (*this)(c.x, c.out, c.source.seed, c.source.purpose, c.source.independence, c.start, c.adjoint, c.threads, c.scale);
+        (*this)(c.x, c.out, c.source.seed, c.source.purpose, c.source.independence, c.start, c.adjoint, c.threads,
+                c.scale);
         if (forked) c.threads = 1;
     }
     template <class... T>

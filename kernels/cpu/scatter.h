@@ -1,7 +1,7 @@
 // The hashed scatter. A panel of lines is transposed, so that each bucket update is a vector add.
 
 constexpr i64 CHUNK = VECTOR_BYTES == 64 ? 512 : 256;  // columns hashed at a time: their tile stays in L1
-constexpr int GROUP = 8;  // columns whose rows are loaded together
+constexpr int GROUP = 8;                               // columns whose rows are loaded together
 
 // One block's non-zeros in a chunk of columns.
 template <class T, int W = 1>
@@ -24,7 +24,8 @@ struct Entries {
             write(row + i, (multiply_high(read<Words>(word + i), size) + first_row) * W);
         for (i64 i = 0; i < padded; i += LANES<T>) {
             using Unsigned = Vec<std::make_unsigned_t<Bits<T>>>;
-            const Unsigned sign = __builtin_convertvector(read<Like<u32, T>>(word + i), Unsigned) << (8 * sizeof(T) - 1);
+            const Unsigned sign = __builtin_convertvector(read<Like<u32, T>>(word + i), Unsigned)
+                                  << (8 * sizeof(T) - 1);
             write(value + i, Unsigned(Vec<T>{} + scale) ^ sign);
         }
         for (i64 i = 0; c.prime && i < count; i++) {
@@ -208,7 +209,8 @@ void scatter(const Scatter& c) {
     constexpr int LINE = 64 / sizeof(T);
     const i64 lines = c.x.count();
     const bool one_run = c.x.side_by_side() && (c.x.outer == 1 || c.x.inner == 1);
-    if (c.blocks == 1 && !c.adjoint && !c.indices && one_run && lines >= 128 && c.x.length <= 1 << 22) return collect<T>(c);
+    if (c.blocks == 1 && !c.adjoint && !c.indices && one_run && lines >= 128 && c.x.length <= 1 << 22)
+        return collect<T>(c);
     // A panel's sums take a cache line or two for each bucket. Two halve the hashing, if they still fit in L2.
     if (lines < 3 || c.rows > 1 << 18) return scatter_panels<1, T>(c);
     if (lines >= 2 * LINE && (one_run || (c.blocks > 1 && c.rows <= 4096))) return scatter_panels<2 * LINE, T>(c);

@@ -80,8 +80,9 @@ def _accumulate(
 @triton.jit(do_not_specialize=["purpose", "parts"])
 def _project(
     seed: tl.tensor, purpose: tl.tensor, rows: tl.tensor, scale: tl.float64, KIND: tl.constexpr,
-    x: tl.tensor, x_strides: tl.tuple, out: tl.tensor, out_strides: tl.tuple, start: tl.tensor, length: tl.tensor, lines: tl.tensor,
-    parts: tl.tensor, part_stride: tl.tensor, ROWS: tl.constexpr, LINES: tl.constexpr, TF32: tl.constexpr,
+    x: tl.tensor, x_strides: tl.tuple, out: tl.tensor, out_strides: tl.tuple,
+    start: tl.tensor, length: tl.tensor, lines: tl.tensor, parts: tl.tensor, part_stride: tl.tensor,
+    ROWS: tl.constexpr, LINES: tl.constexpr, TF32: tl.constexpr,
 ) -> None:  # fmt: skip
     """Each of ``parts`` programs takes its share of the strips, and writes a sum of its own."""
     tile, panel, rest = locate(tl.cdiv(rows, ROWS), tl.cdiv(lines, LINES))
@@ -102,8 +103,9 @@ def _project(
 @triton.jit(do_not_specialize=["purpose", "strips"])
 def _lift(
     seed: tl.tensor, purpose: tl.tensor, rows: tl.tensor, scale: tl.float64, KIND: tl.constexpr,
-    y: tl.tensor, y_strides: tl.tuple, out: tl.tensor, out_strides: tl.tuple, start: tl.tensor, length: tl.tensor, lines: tl.tensor,
-    strips: tl.tensor, ROWS: tl.constexpr, LINES: tl.constexpr, TF32: tl.constexpr,
+    y: tl.tensor, y_strides: tl.tuple, out: tl.tensor, out_strides: tl.tuple,
+    start: tl.tensor, length: tl.tensor, lines: tl.tensor, strips: tl.tensor,
+    ROWS: tl.constexpr, LINES: tl.constexpr, TF32: tl.constexpr,
 ) -> None:  # fmt: skip
     """The adjoint: a program takes one strip, and every row."""
     tile, panel, group = locate(strips, tl.cdiv(lines, LINES))

@@ -65,8 +65,8 @@ def _signs(table: tl.tensor, index: tl.tensor, STEP: tl.constexpr) -> tl.tensor:
 @triton.jit
 def _butterfly(
     x: tl.tensor, x_strides: tl.tuple, x_signs: tl.tensor, x_slots: tl.tensor, x_start: tl.tensor, x_length: tl.tensor,
-    out: tl.tensor, out_strides: tl.tuple, out_signs: tl.tensor, out_slots: tl.tensor, out_start: tl.tensor, out_length: tl.tensor,
-    scale: tl.float64, tiles: tl.tensor, lines: tl.tensor,
+    out: tl.tensor, out_strides: tl.tuple, out_signs: tl.tensor, out_slots: tl.tensor,
+    out_start: tl.tensor, out_length: tl.tensor, scale: tl.float64, tiles: tl.tensor, lines: tl.tensor,
     STEP: tl.constexpr, BITS: tl.constexpr, SPAN: tl.constexpr, LINES: tl.constexpr, ROUND: tl.constexpr,
 ) -> None:  # fmt: skip
     """Transform ``2**BITS`` elements ``STEP`` apart, for ``SPAN`` neighbouring offsets in ``LINES`` lines."""

@@ -34,7 +34,7 @@ def _entry(
     word = hashing.words(key, block, column, INDEPENDENCE, blocks)
     size, longer = rows // blocks, rows % blocks
     if PRIME:
-        bucket, rest, power = tl.zeros_like(column), column, tl.zeros_like(block).to(tl.int64) + 1
+        bucket, rest, power = tl.zeros_like(column), column, tl.full((), 1, tl.int64)
         for _ in range(KIND[2]):
             bucket = (bucket + rest % PRIME * power) % PRIME
             rest, power = rest // PRIME, power * block % PRIME

@@ -91,6 +91,13 @@ def test_hadamard_of_long_strided_lines(dtype, instructions):
     oracle.assert_close(ts.hadamard_transform(x), expected)
 
 
+def test_hadamard_of_many_long_lines(instructions):
+    x = torch.randn(16, 2**18)
+    with ts.use_backend("reference"):
+        expected = ts.hadamard_transform(x.double())
+    oracle.assert_close(ts.hadamard_transform(x), expected)
+
+
 def test_hadamard_of_2_to_the_26():
     x = torch.zeros(2**26)
     x[0b10_1100_1110_0001_1010_0101_0111] = 1

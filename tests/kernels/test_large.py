@@ -58,10 +58,8 @@ def test_hadamard_of_2_to_the_26():
 
 
 def test_one_long_line_spreads_its_atomics():
-    S, x = (
-        ts.CountSketch(2**17 + 5, 9, seed=0, device=DEVICE),
-        torch.randn(2**17 + 5, dtype=torch.float64, device=DEVICE),
-    )
+    S = ts.CountSketch(2**17 + 5, 9, seed=0, device=DEVICE)
+    x = torch.randn(S.in_features, dtype=torch.float64, device=DEVICE)
     oracle.assert_close(S(x), oracle.apply(oracle.matrix(S), x))
 
 

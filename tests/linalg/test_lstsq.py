@@ -49,7 +49,9 @@ def test_badly_scaled_columns():
     torch.testing.assert_close(lstsq(A * scales, b * 1e150).solution * scales / 1e150, lapack(A, b), rtol=0, atol=1e-10)
 
 
-@pytest.mark.parametrize("sketch", [None, ts.CountSketch, ts.SRHT, ts.CirculantJL, ts.GaussianJL, ts.SparseJL(M, 400, seed=0)])
+@pytest.mark.parametrize(
+    "sketch", [None, ts.CountSketch, ts.SRHT, ts.CirculantJL, ts.GaussianJL, ts.SparseJL(M, 400, seed=0)]
+)
 def test_rows_of_very_high_leverage_with_any_sketch(sketch):
     A, b = problem()
     A[:N] += 1e6 * torch.eye(N) if sketch is not ts.CountSketch else 10 * torch.eye(N)
@@ -111,6 +113,11 @@ def test_running_out_of_iterations_is_reported():
 def test_bad_problems_are_refused(shape):
     A, b = randn(shape), randn(shape[0])
     assert not lstsq(0 * A, b).solution.any()
-    for arguments, message in [((A, b[1:]), "rows"), ((A[0], b), "matrix"), ((A.log(), b), "NaN"), ((A, b.log()), "NaN")]:
+    for arguments, message in [
+        ((A, b[1:]), "rows"),
+        ((A[0], b), "matrix"),
+        ((A.log(), b), "NaN"),
+        ((A, b.log()), "NaN"),
+    ]:
         with pytest.raises(ValueError, match=message):
             lstsq(*arguments)

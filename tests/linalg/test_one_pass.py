@@ -24,7 +24,9 @@ def test_rows_columns_entries_and_shards_give_one_state(make, sketch):
     for col in torch.randperm(N).tolist():
         by_columns.add(A[:, col, None], col=col)
     for flat in torch.randperm(M * N).chunk(3):
-        by_entries.update(flat // N, flat % N, A.flatten()[flat] + 1).update(flat // N, flat % N, -torch.ones(len(flat)))
+        by_entries.update(flat // N, flat % N, A.flatten()[flat] + 1).update(
+            flat // N, flat % N, -torch.ones(len(flat))
+        )
     resumed = make(seed=2)
     resumed.load_state_dict(safetensors.torch.load(safetensors.torch.save(make(seed=1).add(A[:1]).state_dict())))
     resumed.add(A[1:500], 1).merge(make(seed=1).add(A[500:].to_sparse_csr(), 500))

@@ -48,11 +48,8 @@ class Factor:
         if not self.condition * math.sqrt(n) * noise < 1:
             U, sizes, Vh = torch.linalg.svd(self.R)
             kept = sizes > noise * sizes[0]
-            self.basis, self.null, projected = (
-                Vh[kept].mH / sizes[kept],
-                Vh[~kept].mH / self.scales,
-                U[:, kept].mH @ projected,
-            )
+            self.basis, self.null = Vh[kept].mH / sizes[kept], Vh[~kept].mH / self.scales
+            projected = U[:, kept].mH @ projected
             self.condition = float(self.basis.norm())
         self.solution = self.apply(projected)
 
@@ -61,9 +58,8 @@ class Factor:
         return len(self.R) - self.null.shape[1]
 
     def apply(self, y: Tensor) -> Tensor:
-        return (
-            torch.linalg.solve_triangular(self.R, y, upper=True) if self.basis is None else self.basis @ y
-        ) / self.scales
+        x = torch.linalg.solve_triangular(self.R, y, upper=True) if self.basis is None else self.basis @ y
+        return x / self.scales
 
     def adjoint(self, g: Tensor) -> Tensor:
         g = g / self.scales

@@ -55,9 +55,8 @@ def _refine(
 def _solve_wide(A: Tensor, b: Tensor, ridge: float) -> tuple[Tensor, int]:
     U, sizes, Vh = torch.linalg.svd(require_finite("A", A), full_matrices=False)
     kept = sizes > CUTOFF * torch.finfo(A.dtype).eps * sizes[:1]
-    return Vh[kept].mH @ ((U[:, kept].mH @ require_finite("b", b)) / (sizes[kept] + ridge / sizes[kept])[:, None]), int(
-        kept.sum()
-    )
+    projected, sizes = U[:, kept].mH @ require_finite("b", b), sizes[kept, None]
+    return Vh[kept].mH @ (projected / (sizes + ridge / sizes)), len(sizes)
 
 
 def _sketched_factor(S: Sketch, A: Tensor, b: Tensor, ridge: float) -> Factor:

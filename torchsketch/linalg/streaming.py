@@ -98,15 +98,8 @@ class StreamingLstsq(MatrixStream):
         n_targets = None if n_targets is None else integer("n_targets", n_targets)
         rows, sparsity = rows_for(n_cols, real("eps", eps), real("delta", delta, 0, 1))
         S = copy.deepcopy(build(sketch, n_rows, rows, seed, device, sparsity)).to(device)
-        # The sums are the transpose of S @ [A b].
-        super().__init__(
-            (n_cols + (n_targets or 1), S.out_features),
-            S.seed,
-            S.device,
-            n_rows=n_rows,
-            n_cols=n_cols,
-            n_targets=n_targets,
-        )
+        shape = (n_cols + (n_targets or 1), S.out_features)  # of the transpose of S @ [A b]
+        super().__init__(shape, S.seed, S.device, n_rows=n_rows, n_cols=n_cols, n_targets=n_targets)
         self.n_rows, self.n_cols, self.n_targets, self.sketch = n_rows, n_cols, n_targets, S
 
     def _add_dense(self, block: Tensor, row: int, col: int) -> None:

@@ -62,7 +62,8 @@ def _load(name: str, on_gpu: bool) -> ModuleType:
         return importlib.import_module(f"torchsketch.kernels.{name}")
     except ImportError as error:
         warnings.warn(
-            f"torchsketch's {name!r} back end is missing ({error}), so the slower reference runs instead. {REMEDIES[name]}.",
+            f"torchsketch's {name!r} back end is missing ({error}), so the slower reference runs instead. "
+            f"{REMEDIES[name]}.",
             RuntimeWarning,
             stacklevel=2,
         )

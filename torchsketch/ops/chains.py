@@ -31,9 +31,8 @@ def _run_stages(
     steps = list(zip(stages, columns, strict=False))
     for stage, (first, count) in reversed(steps) if adjoint else steps:
         out = x.new_empty(len(x), count if adjoint else _rows(stage), x.shape[2])
-        (kernels.dense.dense if isinstance(stage, Dense) else kernels.hadamard.hadamard)(
-            x, out, seed, stage, first, adjoint
-        )
+        kernel = kernels.dense.dense if isinstance(stage, Dense) else kernels.hadamard.hadamard
+        kernel(x, out, seed, stage, first, adjoint)
         x = out
     return x
 

@@ -20,17 +20,8 @@ from .backend import forced, use_backend
 library = torch.library.Library("torchsketch", "DEF")
 SCHEMA_TYPES = {int: "int", float: "float", bool: "bool", str: "str"}
 
-
-_KEYS = (
-    "CPU",
-    "CUDA",
-    "AutogradCPU",
-    "AutogradCUDA",
-    "AutocastCPU",
-    "AutocastCUDA",
-    "ADInplaceOrView",
-    "BackendSelect",
-)
+_KEYS = [f"{layer}{device}" for layer in ("", "Autograd", "Autocast") for device in ("CPU", "CUDA")]
+_KEYS += ["ADInplaceOrView", "BackendSelect"]
 _PLAIN = reduce(or_, (torch.DispatchKeySet(getattr(torch.DispatchKey, key)).raw_repr() for key in _KEYS))
 
 
@@ -98,9 +89,9 @@ def register(
         if axes[1] is None:
             return operator(x, seed, dim + 1, *rest), 0
         results = [operator(one, its_seed, dim, *rest) for one, its_seed in zip(x, seed.unbind(axes[1]), strict=True)]
-        return tuple(map(torch.stack, zip(*results, strict=True))) if isinstance(results[0], tuple) else torch.stack(
-            results
-        ), 0
+        if isinstance(results[0], tuple):
+            return tuple(map(torch.stack, zip(*results, strict=True))), 0
+        return torch.stack(results), 0
 
     library.impl(name, run, "CompositeExplicitAutograd")
     library.impl(name, differentiate, "Autograd")
@@ -108,7 +99,7 @@ def register(
     torch.library.register_vmap(operator, vmap, lib=library)
 
     def call(x: Tensor, *arguments: Any) -> Any:
-        """The operator. Two trips from the dispatcher into Python cost more than a small product, so plain calls skip it."""
+        """The operator. Plain calls skip the dispatcher, whose trips into Python cost more than a small product."""
         if torch.compiler.is_compiling() or not _unobserved(x, arguments[0]):
             return operator(x, *arguments)
         if (x.requires_grad and torch.is_grad_enabled()) or forward_ad._current_level >= 0:

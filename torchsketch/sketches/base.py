@@ -17,7 +17,8 @@ DENSE_BYTES = 8 << 30  # the most that `to_dense` and `to_sparse` will allocate
 def refuse_huge(what: str, size: int) -> None:
     if size > DENSE_BYTES:
         raise ValueError(
-            f"{what} would take {size / 2**30:,.0f} GiB, over the limit of {DENSE_BYTES >> 30}. Apply the sketch instead"
+            f"{what} would take {size / 2**30:,.0f} GiB, over the limit of {DENSE_BYTES >> 30}. "
+            "Apply the sketch instead"
         )
 
 
@@ -42,10 +43,8 @@ class Sketch(Seeded):
     def __init__(
         self, in_features: int, out_features: int, *, seed: int | None, dim: int, device: Device, **options: Any
     ) -> None:
-        in_features, out_features = (
-            integer("in_features", in_features),
-            integer("out_features", out_features, 1, 2**31 - 1),
-        )
+        in_features = integer("in_features", in_features)
+        out_features = integer("out_features", out_features, 1, 2**31 - 1)
         super().__init__(seed, device, in_features=in_features, out_features=out_features, **options)
         self.in_features, self.out_features, self.dim = in_features, out_features, integer("dim", dim, -64, 63)
 
@@ -77,9 +76,8 @@ class Sketch(Seeded):
 
     def _block_axis(self, block: Tensor, start: int) -> int:
         dim = self._axis(block)
-        if (start if isinstance(start, torch.SymInt) else integer("start", start, 0)) + block.shape[
-            dim
-        ] > self.in_features:
+        start = start if isinstance(start, torch.SymInt) else integer("start", start, 0)
+        if start + block.shape[dim] > self.in_features:
             raise ValueError(
                 f"a block of {block.shape[dim]} from start={start} ends past in_features={self.in_features}"
             )
@@ -146,10 +144,9 @@ class Sketch(Seeded):
         k, d, dtype = self.out_features, self.in_features, self._result_dtype(dtype)
         refuse_huge(f"the {k} x {d} matrix", k * d * dtype.itemsize)
         matrix = torch.empty(k, d, dtype=dtype, device=self.device)
+        rows = torch.arange(k, device=self.device)
         for span in spans(k, TILE // max(d, k)):
-            units = torch.arange(span.start, span.stop, device=self.device)[:, None] == torch.arange(
-                k, device=self.device
-            )
+            units = rows[span, None] == rows
             matrix[span] = self._multiply(units.to(dtype), 1, 0, d, True).conj()
         return matrix
 

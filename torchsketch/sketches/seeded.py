@@ -78,12 +78,14 @@ class Seeded(nn.Module):
         version = state[prefix + "format_version"].tolist()
         if version != FORMAT_VERSION:
             raise CheckpointError(
-                f"{where}: it has format version {version} and this torchsketch reads {FORMAT_VERSION}. Upgrade torchsketch"
+                f"{where}: it has format version {version} and this torchsketch reads {FORMAT_VERSION}. "
+                "Upgrade torchsketch"
             )
         saved = bytes(state[prefix + "description"].tolist()).decode(errors="replace")
         if saved != self._description:
             raise CheckpointError(
-                f"{where}: the checkpoint holds {saved} and this module is {self._description}. Build it as it was saved"
+                f"{where}: the checkpoint holds {saved} and this module is {self._description}. "
+                "Build it as it was saved"
             )
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
