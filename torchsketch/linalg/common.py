@@ -33,13 +33,28 @@ class Operand:
         self.A = A
         self.transposed = A.t().coalesce() if A.is_sparse else None
 
+    def _slabs(self, tall: Tensor) -> tuple[Tensor, Tensor]:
+        """A slab of rows for each thread, and the rest. Some BLAS libraries give one vector only one thread."""
+        threads = torch.get_num_threads() if tall.is_cpu else 1
+        height = len(tall) // threads
+        return tall[: threads * height].unflatten(0, (threads, height)), tall[threads * height :]
+
     def times(self, x: Tensor) -> Tensor:
         if self.transposed is not None:
             return self.A @ x
-        return self.A.mv(x[:, 0])[:, None] if x.shape[1] == 1 else (x.T @ self.A.T).T
+        if x.shape[1] != 1:
+            return (x.T @ self.A.T).T
+        slabs, rest = self._slabs(self.A)
+        return torch.cat([torch.bmm(x.T.expand(len(slabs), -1, -1), slabs.mT).view(-1, 1), rest @ x])
 
     def adjoint_times(self, y: Tensor) -> Tensor:
-        product = (y.mH @ self.A).T if self.transposed is None else self.transposed @ y.conj().resolve_conj()
+        if self.transposed is not None:
+            product = self.transposed @ y.conj().resolve_conj()
+        elif y.shape[1] != 1:
+            product = (y.mH @ self.A).T
+        else:
+            (slabs, rest), (y_slabs, y_rest) = self._slabs(self.A), self._slabs(y)
+            product = (torch.bmm(y_slabs.mH, slabs).sum(0) + y_rest.mH @ rest).T
         return product.conj().resolve_conj()
 
 
