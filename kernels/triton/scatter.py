@@ -174,20 +174,9 @@ def _sums(x: Tensor, seed: Tensor, plan: Scatter, start: int) -> Tensor:
     copies = max(min(SPREAD // (groups * rows * lines), programs // FULL_GPU), 1)
     sums = x.new_zeros(groups, copies, rows, lines, dtype=dtype)
     launch(
-        _scatter,
-        programs,
-        *_matrix(seed, plan),
-        x,
-        strides_of(x),
-        sums,
-        copies,
-        start,
-        length,
-        lines,
-        depth,
-        width,
-        num_warps=1,
-    )
+        _scatter, programs, *_matrix(seed, plan), x, strides_of(x), sums, copies,
+        start, length, lines, depth, width, num_warps=1,
+    )  # fmt: skip
     return sums.sum(1) if copies > 1 else sums[:, 0]
 
 
@@ -195,13 +184,8 @@ def scatter(x: Tensor, out: Tensor, seed: Tensor, plan: Scatter, start: int, adj
     x, out = lines_last(x, out)
     groups, length, lines = (out if adjoint else x).shape
     side_by_side = x.stride(2) == 1 and lines >= 32
-    if (
-        not adjoint
-        and side_by_side
-        and start == 0
-        and length * plan.blocks <= TABLE_ENTRIES
-        and groups * lines * plan.out_features >= SPREAD
-    ):
+    by_table = side_by_side and start == 0 and length * plan.blocks <= TABLE_ENTRIES
+    if by_table and not adjoint and groups * lines * plan.out_features >= SPREAD:
         _sum_by_bucket(x, out, _kept_by_bucket(seed, plan, 0, length, wide(x.dtype)))
         return
     for tile in line_tiles(x, TILE // plan.out_features):
@@ -210,20 +194,9 @@ def scatter(x: Tensor, out: Tensor, seed: Tensor, plan: Scatter, start: int, adj
             y = y if side_by_side or lines == 1 else copy(y, y.new_empty(y.shape))
             programs, depth, width = _tile(part)
             launch(
-                _gather,
-                programs,
-                *_matrix(seed, plan),
-                y,
-                strides_of(y),
-                part,
-                strides_of(part),
-                start,
-                length,
-                part.shape[2],
-                depth,
-                width,
-                num_warps=1,
-            )
+                _gather, programs, *_matrix(seed, plan), y, strides_of(y), part, strides_of(part),
+                start, length, part.shape[2], depth, width, num_warps=1,
+            )  # fmt: skip
         else:
             copy(_sums(x[tile], seed, plan, start), out[tile])
 
@@ -251,9 +224,8 @@ def _peaks(
         first += ROWS
     best = tl.min(tl.where(largest == tl.max(largest, 0, keep_dims=True), place, stop), 0, keep_dims=True).to(tl.int64)
     tl.store(at(places, strides, group, block, line), best, line < lines)
-    tl.store(
-        at(values, strides, group, block, line), tl.load(sums + best * lines, line < lines, other=0.0), line < lines
-    )
+    peak = tl.load(sums + best * lines, line < lines, other=0.0)
+    tl.store(at(values, strides, group, block, line), peak, line < lines)
 
 
 def peaks(x: Tensor, values: Tensor, rows: Tensor, seed: Tensor, plan: Scatter) -> None:
@@ -264,15 +236,6 @@ def peaks(x: Tensor, values: Tensor, rows: Tensor, seed: Tensor, plan: Scatter) 
         width = fit(lines, 8)  # one sector of memory, so that there are many programs
         programs = groups * plan.blocks * ceil_div(lines, width)
         launch(
-            _peaks,
-            programs,
-            sums,
-            values[tile],
-            rows[tile],
-            strides_of(values),
-            plan.out_features,
-            plan.blocks,
-            lines,
-            1024 // width,
-            width,
-        )
+            _peaks, programs, sums, values[tile], rows[tile], strides_of(values),
+            plan.out_features, plan.blocks, lines, 1024 // width, width,
+        )  # fmt: skip
