@@ -26,7 +26,7 @@ def least_squares(device):
         )
     found = {}
     keeping = {name: lambda name=name: found.update({name: solvers[name]()}) for name in solvers}
-    times = race(keeping, device, rounds=2, keep=list(solvers)[:2])
+    times = race(keeping, device, rounds=3, keep=list(solvers)[:2])
     best, exact = min(list(times.values())[2:]), found["torch.linalg.lstsq, gels"]
     rows = (
         (
@@ -66,6 +66,6 @@ def low_rank(device, m=16384, n=4096, rank=50):
             name: float((A - product(*solve())).double().norm() / spectrum[rank:].norm())
             for name, solve in solvers.items()
         }
-        times = race(solvers, device, rounds=5, keep=("svd_lowrank",))
+        times = race(solvers, device, rounds=9, keep=("svd_lowrank",))
     rows = ((name, f"{t:.2f}", f"{t / times['svd_lowrank']:.2f}", f"{errors[name]:.4f}") for name, t in times.items())
     table([f"float32 ({m}, {n}) at rank {rank}", "s", "Time over ours", "Error over the best"], rows)

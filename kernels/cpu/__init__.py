@@ -1,5 +1,5 @@
 """C++ kernels with SIMD and threads, for CPU tensors."""
 
-from . import dense, hadamard, scatter
+from . import dense, hadamard, residual, scatter
 
-__all__ = ["dense", "hadamard", "scatter"]
+__all__ = ["dense", "hadamard", "residual", "scatter"]

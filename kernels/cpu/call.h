@@ -64,12 +64,18 @@ struct Dense : Call {
     i64 rows, gaussian;
 };
 
+struct Residual : Call {
+    void* vector;
+    void* residual;  // holds b at first
+};
+
 struct Kernels {
     void (*scatter)(const Scatter&);
     void (*entries)(const Scatter&, const i64* columns);
     void (*hadamard)(const Hadamard&);
     void (*dense)(const Dense&);
     void (*dense_matrix)(const Dense&);
+    void (*residual)(const Residual&);
 };
 
 extern const Kernels avx512_kernels, avx2_kernels, baseline_kernels;

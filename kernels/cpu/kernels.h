@@ -9,6 +9,7 @@ namespace {
 #include "scatter.h"
 #include "hadamard.h"
 #include "dense.h"
+#include "residual.h"
 // clang-format on
 
 }  // namespace
@@ -19,4 +20,5 @@ const Kernels KERNELS = {
     [](const Hadamard& c) { c.is_double() ? hadamard<double>(c) : hadamard<float>(c); },
     [](const Dense& c) { c.is_double() ? dense<double>(c) : dense<float>(c); },
     [](const Dense& c) { c.is_double() ? dense_matrix<double>(c) : dense_matrix<float>(c); },
+    [](const Residual& c) { c.is_double() ? residual<double>(c) : residual<float>(c); },
 };

@@ -93,6 +93,13 @@ PyObject* dense(PyObject*, PyObject* tuple) {
     return run(c, [&] { matrix_only ? kernels->dense_matrix(c) : kernels->dense(c); });
 }
 
+PyObject* residual(PyObject*, PyObject* tuple) {
+    Residual c{};
+    Arguments{tuple}(c.x, c.out, c.threads, c.vector, c.residual);
+    if (forked) c.threads = 1;
+    return run(c, [&] { kernels->residual(c); });
+}
+
 // Switches to an instruction set, and returns whether this processor has it.
 PyObject* select_instructions(PyObject*, PyObject* tuple) {
     const char* name;
@@ -105,6 +112,7 @@ PyObject* select_instructions(PyObject*, PyObject* tuple) {
 PyMethodDef methods[] = {{"scatter", scatter, METH_VARARGS, nullptr},
                          {"hadamard", hadamard, METH_VARARGS, nullptr},
                          {"dense", dense, METH_VARARGS, nullptr},
+                         {"residual", residual, METH_VARARGS, nullptr},
                          {"select", select_instructions, METH_VARARGS, nullptr},
                          {}};
 PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", nullptr, -1, methods};

@@ -107,6 +107,17 @@ def test_hadamard_of_2_to_the_26():
     )
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize(("m", "n"), [(1, 1), (7, 16), (1030, 37)])
+def test_the_fused_residual(m, n, dtype, instructions):
+    A, x, b = (torch.randn(shape, dtype=dtype)[:, 1:] for shape in ((m, n + 1), (n, 2), (m, 2)))
+    gradient, residual = cpu.residual.residual(A, x, b)
+    oracle.assert_close(residual, A.double() @ x.double() - b)
+    oracle.assert_close(gradient, A.double().T @ residual.double())
+    with pytest.raises(ValueError):
+        cpu.residual.residual(A, torch.ones(n + 1, 1), b)
+
+
 def test_more_than_2_to_the_31_elements():
     x = torch.empty(3, 2**30 + 8, dtype=torch.float16)[:, -100:].normal_()
     for S in (ts.SparseJL(100, 8), ts.SRHT(100, 8), ts.RademacherJL(100, 8)):

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import ops
 from ..arguments import floating
 from ..sketches.base import Sketch
 from ..sketches.hadamard import RandomRotation
@@ -33,29 +34,25 @@ class Operand:
         self.A = A
         self.transposed = A.t().coalesce() if A.is_sparse else None
 
-    def _slabs(self, tall: Tensor) -> tuple[Tensor, Tensor]:
-        """A slab of rows for each thread, and the rest. Some BLAS libraries give one vector only one thread."""
-        threads = torch.get_num_threads() if tall.is_cpu else 1
-        height = len(tall) // threads
-        return tall[: threads * height].unflatten(0, (threads, height)), tall[threads * height :]
-
     def times(self, x: Tensor) -> Tensor:
-        if self.transposed is not None:
+        if self.transposed is not None or not x.is_cpu:
             return self.A @ x
-        if x.shape[1] != 1:
-            return (x.T @ self.A.T).T
-        slabs, rest = self._slabs(self.A)
-        return torch.cat([torch.bmm(x.T.expand(len(slabs), -1, -1), slabs.mT).view(-1, 1), rest @ x])
+        # Some BLAS libraries share a thin product badly between threads, so each gets a slab of rows.
+        threads = torch.get_num_threads()
+        height = len(self.A) // threads
+        slabs, rest = self.A[: threads * height].unflatten(0, (threads, height)), self.A[threads * height :]
+        return torch.cat([*torch.bmm(x.T.expand(threads, -1, -1), slabs.mT), x.T @ rest.T], 1).T
 
     def adjoint_times(self, y: Tensor) -> Tensor:
-        if self.transposed is not None:
-            product = self.transposed @ y.conj().resolve_conj()
-        elif y.shape[1] != 1:
-            product = (y.mH @ self.A).T
-        else:
-            (slabs, rest), (y_slabs, y_rest) = self._slabs(self.A), self._slabs(y)
-            product = (torch.bmm(y_slabs.mH, slabs).sum(0) + y_rest.mH @ rest).T
+        product = (y.mH @ self.A).T if self.transposed is None else self.transposed @ y.conj().resolve_conj()
         return product.conj().resolve_conj()
+
+    def gradient(self, x: Tensor, b: Tensor | float, ridge: float) -> tuple[Tensor, Tensor]:
+        """``A^H (A x - b) + ridge x``, and the residual. Forming the residual first is what keeps the digits."""
+        if fused := ops.residual(self.A, x, b):
+            return fused[0] + ridge * x, fused[1]
+        residual = self.times(x) - b
+        return self.adjoint_times(residual) + ridge * x, residual
 
 
 def build(

@@ -24,17 +24,11 @@ class LstsqResult(NamedTuple):
     sketch_rows: int  # 0 if the problem was solved directly
 
 
-def _gradient(A: Operand, ridge: float, x: Tensor, b: Tensor | float = 0) -> tuple[Tensor, Tensor]:
-    """``A^H (A x - b) + ridge x``, and the residual. Forming the residual first is what keeps the digits."""
-    residual = A.times(x) - b
-    return A.adjoint_times(residual) + ridge * x, residual
-
-
 def _refine(
     A: Operand, ridge: float, factor: Factor, x: Tensor, b: Tensor, first_round: bool, most: int
 ) -> tuple[Tensor, int, bool]:
     """Conjugate gradients on the preconditioned normal equations, from a fresh residual. Each column has its own."""
-    gradient, residual = _gradient(A, ridge, x, b)
+    gradient, residual = A.gradient(x, b, ridge)
     r = direction = -factor.adjoint(gradient)
     y, squares = torch.zeros_like(r), r.abs().square().sum(0)
     # Rounding limits the first round to a multiple of the condition number, so it need go no further.
@@ -44,7 +38,7 @@ def _refine(
         active = squares.sqrt() > torch.finfo(x.dtype).eps * (norms(solution * factor.scales) + slack)
         if iteration == most or not active.any():
             break
-        image = factor.adjoint(_gradient(A, ridge, factor.apply(direction))[0])
+        image = factor.adjoint(A.gradient(factor.apply(direction), 0, ridge)[0])
         step = torch.where(active, squares / (direction.conj() * image).sum(0).real, 0)
         y, r, previous = y + step * direction, r - step * image, squares
         squares = r.abs().square().sum(0)

@@ -1,7 +1,7 @@
 """The ``torch.ops.torchsketch`` operators, and the choice of the back end that runs them."""
 
 from .backend import backend_for, use_backend
-from .operators import chain, circulant, columns, dense, entries, hadamard, peaks, rotation, scatter
+from .operators import chain, circulant, columns, dense, entries, hadamard, peaks, residual, rotation, scatter
 
 __all__ = [
     "backend_for",
@@ -12,6 +12,7 @@ __all__ = [
     "entries",
     "hadamard",
     "peaks",
+    "residual",
     "rotation",
     "scatter",
     "use_backend",

@@ -119,3 +119,9 @@ def columns(seed: Tensor, plan: Dense | Hadamard | Circulant | Chain, index: Ten
         on_fft if isinstance(plan, Circulant) else reference.dense if isinstance(plan, Dense) else reference.hadamard
     )
     return formulas.columns(seed, plan, index, dtype)
+
+
+def residual(A: Tensor, x: Tensor, b: Tensor | float) -> tuple[Tensor, Tensor] | None:
+    """``A.T @ r`` and ``r = A @ x - b`` in one pass over A, if its back end has a kernel for these operands."""
+    kernel = getattr(kernels_for(A), "residual", None)
+    return kernel.residual(A, x, b) if kernel and kernel.suits(A, x) else None
