@@ -6,7 +6,7 @@ import torch
 
 import torchsketch as ts
 
-from timing import peak_bytes, race, table
+from timing import milliseconds, peak_bytes, race, table
 from transforms import TRANSFORMS
 
 
@@ -23,7 +23,7 @@ def dtypes(device):
             for dtype in (torch.float32, torch.bfloat16, torch.float64):
                 calls[dtype] = partial(S, torch.randn(1024, 16384, device=device).to(dtype))
                 calls[dtype, "adjoint"] = partial(S.adjoint, torch.randn(1024, 1024, device=device).to(dtype))
-            yield kind.__name__, *(f"{t * 1e3:.3g}" for t in timed(calls, device).values())
+            yield kind.__name__, *map(milliseconds, timed(calls, device).values())
 
     table(["ms on (1024, 16384) to 1024", "float32", "adjoint", "bfloat16", "adjoint", "float64", "adjoint"], rows())
 

@@ -62,6 +62,10 @@ def check_agreement(name, found, expected):
         raise SystemExit(f"{name} differs from torchsketch by {error:.1e}")
 
 
+def milliseconds(time):
+    return f"{time * 1e3:.3g}" if time < 0.1 else f"{time * 1e3:.0f}"
+
+
 def table(header, rows):
     """Print Markdown, a row at a time."""
     print("\n| " + " | ".join(header) + " |\n|" + " --- |" * len(header))

@@ -8,7 +8,7 @@ import torch
 import torchsketch as ts
 
 import peers
-from timing import check_agreement, race, table
+from timing import check_agreement, milliseconds, race, table
 
 SHAPES = [
     ((1024, 16384), -1, 1024),
@@ -57,8 +57,8 @@ def against_peers(device, names):
                 best, versus = min(times, key=times.get, default=None), ("none installed", "", "")
                 if best:
                     ratios[name][label(shape, dim, k)] = times[best] / ours
-                    versus = best, f"{times[best] * 1e3:.3g}", f"{times[best] / ours:.1f}x"
-                yield name, label(shape, dim, k), f"{ours * 1e3:.3g}", f"{ours / plain:.1f}", *versus
+                    versus = best, milliseconds(times[best]), f"{times[best] / ours:.1f}x"
+                yield name, label(shape, dim, k), milliseconds(ours), f"{ours / plain:.1f}", *versus
             if ratios[name]:
                 mean = statistics.geometric_mean(ratios[name].values())
                 yield f"**{name}**", "geometric mean", "", "", "", "", f"**{mean:.1f}x**"
@@ -78,7 +78,7 @@ def against_trak(device):
     times = race({"ours": partial(S, x), "plain": baseline(x), **rivals}, device, rounds=3, keep=("ours", "plain"))
     ours, plain = times.pop("ours"), times.pop("plain")
     rows = [
-        (f"{ours * 1e3:.3g}", f"{ours / plain:.0f}", name, f"{t * 1e3:.0f}", f"{t / ours:.0f}x")
+        (milliseconds(ours), f"{ours / plain:.0f}", name, milliseconds(t), f"{t / ours:.0f}x")
         for name, t in times.items()
     ]
     table(["RademacherJL, (8, 2^20) to 512: ms", "Reads", "Peer", "Its ms", "Speed-up"], rows)

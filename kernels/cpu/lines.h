@@ -103,6 +103,7 @@ class Lookahead {
         run = uintptr_t(t.data) + (t.offset(line) + first * t.stride) * size;
         if (t.stride == 1)
             runs = lines, bytes = count * size, gap = (t.inner == 1 ? t.outer_stride : t.inner_stride) * size;
+        else if (width > 1 && t.side_by_side()) runs = count, bytes = lines * size, gap = t.stride * size;
         each = ceil_div(runs * ceil_div(bytes, 64), steps);
     }
 
