@@ -164,9 +164,11 @@ def matrix(S, columns=None):
 
 
 def apply(M, x, dim=-1):
+    """The product, summed in short runs: some BLAS libraries round a long sum more than the kernels do."""
     x = x.detach().cpu()
     dtype = torch.promote_types(M.dtype, x.dtype)
-    return (x.to(dtype).movedim(dim, -1) @ M.T.to(dtype)).movedim(-1, dim)
+    runs = zip(x.to(dtype).movedim(dim, -1).split(256, -1), M.T.to(dtype).split(256), strict=True)
+    return sum(part @ rows for part, rows in runs).movedim(-1, dim)
 
 
 def assert_close(actual, expected, roundings=1):

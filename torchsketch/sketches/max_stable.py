@@ -74,7 +74,8 @@ class MaxStable(HashedSketch):
 
     def _buckets(self, z: Tensor) -> Tensor:
         z = floating("z", z)
-        return z.to_dense().movedim(self._axis(z, self.out_features, "out_features"), -1).to(wide(z.dtype))
+        z = z if z.layout == torch.strided else z.to_dense()
+        return z.movedim(self._axis(z, self.out_features, "out_features"), -1).to(wide(z.dtype))
 
     def norm(self, x: Tensor) -> Tensor:
         """Estimate the l_p norm along ``dim``, in one pass that keeps the buckets of a few vectors only."""
