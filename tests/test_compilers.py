@@ -138,10 +138,14 @@ def test_no_host_sync_and_no_table_on_the_cpu(make, dim, mode, launched, monkeyp
 
 @every_sketch
 def test_fake_cuda_tensors(make, launched):
-    """Only a CUDA build of PyTorch can slice fake CUDA tensors, so only there does this look inside the operators."""
+    """This looks inside the operators where PyTorch can slice fake CUDA tensors, as its newer CUDA builds can."""
     with FakeTensorMode():
         S, x = make(D, K, device="cuda"), torch.empty(3, D, device="cuda")
-        with OnTheDeviceOnly() if torch.version.cuda else contextlib.nullcontext():
+        inside = contextlib.nullcontext()
+        with contextlib.suppress(RuntimeError):
+            x[:1]
+            inside = OnTheDeviceOnly()
+        with inside:
             y = S.adjoint(S(x))
     assert (y.device.type, y.shape) == ("cuda", x.shape) and launched <= {"cuda"}
 

@@ -53,7 +53,7 @@ def _verdict(function: Callable[[Tensor], Tensor], x: Tensor) -> str:
 
 
 def main() -> int:
-    versions = (f"{package} {_version(package)}" for package in ("torch", "triton"))
+    versions = f"torch {torch.__version__}", f"triton {_version('triton')}"
     print(f"torchsketch {ts.__version__}", f"Python {platform.python_version()}", *versions, sep=", ")
     failures = 0
     for device, name in _devices():

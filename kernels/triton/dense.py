@@ -39,14 +39,12 @@ def _tile(
 
 
 @triton.jit
-def _dot(
-    a: tl.tensor, b: tl.tensor, total: tl.tensor, DTYPE: tl.constexpr, PRECISION: tl.constexpr = "ieee"
-) -> tl.tensor:
+def _dot(a: tl.tensor, b: tl.tensor, total: tl.tensor, DTYPE: tl.constexpr, TF32: tl.constexpr = False) -> tl.tensor:
     if not (INTERPRETED and tl.bfloat16 == DTYPE):  # which the interpreter would multiply as integers
         a, b = a.to(DTYPE), b.to(DTYPE)
     else:
         a, b = a.to(tl.float32), b.to(tl.float32)
-    return tl.dot(a, b, total, input_precision=PRECISION, out_dtype=total.dtype)
+    return tl.dot(a, b, total, input_precision="tf32" if TF32 else "ieee", out_dtype=total.dtype)
 
 
 @triton.jit
@@ -64,7 +62,7 @@ def _accumulate(
     if _no_tensor_cores():
         total = _dot(entries, values, total, total.dtype)
     elif values.dtype != tl.float32 or TF32:
-        total = _dot(entries, values, total, values.dtype, "tf32" if TF32 else "ieee")
+        total = _dot(entries, values, total, values.dtype, TF32)
     else:
         v1, v2 = _split(values)
         v2, v3 = _split(v2)
@@ -122,6 +120,17 @@ def _lift(
     tl.store(at(out, out_strides, group, position, line), total * tl.full((), scale, total.dtype), inside)
 
 
+def _largest_tile(itemsize: int, gaussian: bool, adjoint: bool) -> tuple[int, int]:
+    """Its rows and lines. Larger ones spill registers on some target."""
+    if itemsize == 8:
+        return 16, 16
+    if _no_tensor_cores():
+        return 32, 32
+    if itemsize == 4:
+        return 16 if gaussian and adjoint else 32, 64
+    return 32 if adjoint else 64, 64
+
+
 def dense(x: Tensor, out: Tensor, seed: Tensor, plan: Dense, start: int, adjoint: bool) -> None:
     length = (out if adjoint else x).shape[1]
     if x.itemsize >= 4 and x.shape[0] * x.shape[2] >= BLAS_LINES and worth_keeping(plan, start, length, x.dtype):
@@ -129,14 +138,7 @@ def dense(x: Tensor, out: Tensor, seed: Tensor, plan: Dense, start: int, adjoint
     x, out = lines_last(x, out)
     groups, _, lines = x.shape
     tf32 = x.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision == "tf32"
-    # Larger tiles spill registers on some target.
-    depth, most = (
-        (16, 16)
-        if x.itemsize == 8
-        else (32, 32)
-        if _no_tensor_cores()
-        else (32 if adjoint or x.itemsize == 4 else 64, 64)
-    )
+    depth, most = _largest_tile(x.itemsize, plan.gaussian, adjoint)
     width = max(fit(lines, most), 16)
     panels, strips = groups * ceil_div(lines, width), ceil_div(start % COLUMNS.value + length, COLUMNS.value)
     named = (seed, plan.purpose, plan.out_features, plan.scale, (plan.gaussian, plan.independence), x, strides_of(x))

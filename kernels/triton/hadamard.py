@@ -82,7 +82,8 @@ def _butterfly(
     if x_signs is not None:
         values *= _signs(x_signs, index, STEP).to(values.dtype)
     for done in tl.static_range(0, BITS, ROUND):
-        values = _round(values, LINES << done, min(BITS - done, ROUND))
+        # Not `min`, whose result is no constant in Triton 3.5.
+        values = _round(values, LINES << done, ROUND if done + ROUND < BITS else BITS - done)
     values *= tl.full((), scale, values.dtype)
     if out_signs is not None:
         values *= _signs(out_signs, index, STEP).to(values.dtype)
