@@ -48,7 +48,6 @@ struct Arguments {
     void read(Call& c) {
         (*this)(c.x, c.out, c.source.seed, c.source.purpose, c.source.independence, c.start, c.adjoint, c.threads,
                 c.scale);
-        if (forked) c.threads = 1;
     }
     template <class... T>
     void operator()(T&... values) {
@@ -57,8 +56,9 @@ struct Arguments {
 };
 
 template <class Body>
-PyObject* run(const Call& c, Body body) {
+PyObject* run(Call& c, Body body) {
     if (PyErr_Occurred()) return nullptr;
+    if (forked) c.threads = 1;
     bool out_of_memory = false;
     Py_BEGIN_ALLOW_THREADS;
     try {
@@ -96,7 +96,6 @@ PyObject* dense(PyObject*, PyObject* tuple) {
 PyObject* residual(PyObject*, PyObject* tuple) {
     Residual c{};
     Arguments{tuple}(c.x, c.out, c.threads, c.vector, c.residual);
-    if (forked) c.threads = 1;
     return run(c, [&] { kernels->residual(c); });
 }
 
