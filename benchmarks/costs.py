@@ -1,4 +1,4 @@
-"""What a call costs in other dtypes and directions, at other sizes, in memory and in overhead."""
+"""What a call costs in other dtypes and directions, at other sizes and in memory."""
 
 from functools import partial
 
@@ -6,19 +6,13 @@ import torch
 
 import torchsketch as ts
 
-from timing import milliseconds, peak_bytes, race, table
+from timing import milliseconds, peak_bytes, table, timed
 from transforms import TRANSFORMS
-
-
-def timed(functions, device, rounds=7):
-    for function in functions.values():
-        function()
-    return race(functions, device, rounds, keep=functions)
 
 
 def dtypes(device):
     def rows():
-        for kind in (ts.SparseJL, ts.CountSketch, ts.SRHT, ts.CirculantJL):
+        for kind in (ts.BlockSRHT, ts.SparseJL, ts.CountSketch, ts.SRHT, ts.CirculantJL):
             S, calls = kind(16384, 1024, device=device), {}
             for dtype in (torch.float32, torch.bfloat16, torch.float64):
                 calls[dtype] = partial(S, torch.randn(1024, 16384, device=device).to(dtype))
@@ -42,35 +36,4 @@ def scaling(device):
     table(
         ["(1024, 16384) to 1024", "Time at ten times the rows", "MiB beyond the output", "At ten times the rows"],
         rows(),
-    )
-
-
-def overhead(device):
-    x = torch.randn(1, 1024, device=device)
-    kinds = (torch.nn.Linear, ts.SparseJL, ts.CountSketch, ts.SRHT, ts.CirculantJL, ts.GaussianJL, ts.RademacherJL)
-
-    def repeat(layer):
-        for _ in range(200):
-            layer(x)
-
-    def rows():
-        for k in (64, 256):
-            calls = {kind: partial(repeat, kind(1024, k, device=device).requires_grad_(False)) for kind in kinds}
-            yield f"to {k}", *(f"{t / 200 * 1e6:.0f}" for t in timed(calls, device, 15).values())
-
-    table(["µs on (1, 1024)", *(kind.__name__ for kind in kinds)], rows())
-
-
-def crossover(device):
-    def rows():
-        for k in (8, 16, 32, 64, 128, 256):
-            x, S = torch.randn(4096, 4096, device=device), ts.SparseJL(4096, k, device=device)
-            times = timed(
-                {"ours": partial(S, x), "dense": partial(torch.nn.functional.linear, x, S.to_dense())}, device
-            )
-            yield f"{times['dense'] / times['ours']:.1f}x"
-
-    table(
-        ["Outputs from (4096, 4096)", "8", "16", "32", "64", "128", "256"],
-        [("SparseJL's speed-up over a dense matmul", *rows())],
     )

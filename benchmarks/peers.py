@@ -17,6 +17,7 @@ from sklearn.random_projection import SparseRandomProjection
 from torchsketch.kernels.plans import Purpose
 from torchsketch.kernels.reference import hadamard as sampling
 from torchsketch.kernels.reference import hashing
+from torchsketch.kernels.tables import Seed
 
 warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
 DENSE_BYTES = 256 << 20  # a dense matrix over this size is far behind the other peers
@@ -123,8 +124,8 @@ def hadamard(S, x):
 
 
 def srht(S, x):
-    signs = sampling.column_signs(S.seed_state, S._plan) * S.out_features**-0.5
-    kept, rows = sampling.sampled_rows(S.seed_state, S._plan), x.movedim(S.dim, -1)
+    signs = sampling.sign_table(Seed(S.seed), x.device, S.plan)[0] * S.out_features**-0.5
+    kept, rows = sampling.sampled_rows(Seed(S.seed), x.device, S.plan), x.movedim(S.dim, -1)
     work = rows.new_empty(rows.shape)
     for name, transform in transforms(rows, in_place=True):
         yield name, lambda f=transform: f(torch.mul(rows, signs, out=work)).index_select(1, kept).movedim(-1, S.dim)
@@ -134,8 +135,9 @@ def srht(S, x):
 
 def circulant(S, x):
     d, k, index = S.in_features, S.out_features, torch.arange(S.in_features, device=x.device)
-    signs = along(S, hashing.signs(S.seed_state, Purpose.CIRCULANT.value, 0, index, x.dtype))
-    a = hashing.normals(S.seed_state, Purpose.CIRCULANT.value, 1, index, x.dtype) * k**-0.5
+    source = hashing.Source(S.seed, Purpose.CIRCULANT)
+    signs = along(S, hashing.signs(source, index, x.dtype))
+    a = hashing.normals(source, index, x.dtype, lane=1) * k**-0.5
     spectrum, work = along(S, torch.fft.rfft(a).conj().resolve_conj()), torch.empty_like(x)
 
     def with_torch():

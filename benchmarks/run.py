@@ -7,18 +7,27 @@ import torch
 
 import torchsketch as ts
 
+import attribution
 import costs
+import everyday
+import search
 import solvers
 import transforms
 
 PARTS = {
+    "BlockSRHT": everyday.block_srht,
+    "for_accuracy": everyday.for_accuracy,
+    "rotation": everyday.rotation,
+    "linear": everyday.against_linear,
+    "text": everyday.text_features,
     "RademacherJL": transforms.against_trak,
     "dtypes": costs.dtypes,
     "scaling": costs.scaling,
-    "overhead": costs.overhead,
-    "crossover": costs.crossover,
     "lstsq": solvers.least_squares,
     "svd": solvers.low_rank,
+    "pca": solvers.principal_components,
+    "gradients": attribution.per_example,
+    "quantizer": search.quantizer,
 }
 
 if __name__ == "__main__":

@@ -1,15 +1,20 @@
 """The solvers beside LAPACK and the other randomised SVDs."""
 
 import warnings
+from functools import partial
 
+import numpy as np
 import scipy.linalg
 import torch
+from sklearn.datasets import load_sample_images
+from sklearn.decomposition import PCA
+from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.utils.extmath import randomized_svd
 
 import torchsketch as ts
 
 from peers import optional
-from timing import race, table
+from timing import race, table, timed
 
 
 def least_squares(device):
@@ -69,3 +74,58 @@ def low_rank(device, m=16384, n=4096, rank=50):
         times = race(solvers, device, rounds=9, keep=("svd_lowrank",))
     rows = ((name, f"{t:.2f}", f"{t / times['svd_lowrank']:.2f}", f"{errors[name]:.4f}") for name, t in times.items())
     table([f"float32 ({m}, {n}) at rank {rank}", "s", "Time over ours", "Error over the best"], rows)
+
+
+def pca_data():
+    """Patches of scikit-learn's photographs, and the TF-IDF of docstrings."""
+    from embeddings import docstring_lines
+
+    photographs = torch.stack([torch.tensor(image) for image in load_sample_images().images]) / 255
+    for side, step in ((8, 3), (32, 6)):
+        yield "Patches", photographs.unfold(1, side, step).unfold(2, side, step).reshape(-1, 3 * side**2).numpy()
+    yield "Sparse TF-IDF", TfidfVectorizer(dtype=np.float32).fit_transform(docstring_lines(30_000))
+
+
+def principal_components(device, rank=50, tolerance=0.01):
+    """Each peer gets the fewest power iterations that bring every variance within the tolerance."""
+
+    def rows():
+        for name, X in pca_data():
+            dense = isinstance(X, np.ndarray)
+            x = ts.inputs.as_tensor("X", X, device)
+            x, exact = (
+                x if dense else x.coalesce(),
+                PCA(rank, svd_solver="covariance_eigh" if dense else "arpack").fit(X.astype(float)),
+            )
+
+            def error(solve, exact=exact):
+                return float(np.abs(np.asarray(solve()) / exact.explained_variance_ - 1).max())
+
+            def by_torch(iterations, x=x):
+                return torch.pca_lowrank(x, rank + 10, niter=iterations)[1][:rank].square().cpu() / (len(x) - 1)
+
+            def by_sklearn(iterations, X=X, dense=dense):
+                """Its randomised solver takes no sparse input, where ARPACK is its only one."""
+                options = (
+                    {"svd_solver": "randomized", "iterated_power": iterations}
+                    if dense
+                    else {"svd_solver": "arpack", "tol": 10 ** (-iterations / 2)}
+                )
+                return PCA(rank, **options, random_state=0).fit(X).explained_variance_
+
+            calls = {"ours": lambda x=x: ts.linalg.pca(x, rank, seed=0).explained_variance.cpu()}
+            for peer in (by_sklearn, by_torch):
+                tried = [partial(peer, iterations) for iterations in (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)]
+                calls[peer] = next((call for call in tried if error(call) < tolerance), tried[-1])
+            ours, *theirs = timed(calls, device, 3).values()
+            errors = " / ".join(f"{error(call):.1e}" for call in calls.values())
+            yield f"{name} {X.shape}", f"{ours:.2f}", *(f"{time / ours:.1f}x" for time in theirs), errors
+
+    header = [
+        f"pca, float32, rank {rank}",
+        "s",
+        "Speed-up over scikit-learn",
+        "Over torch.pca_lowrank",
+        "Worst variance's error, in that order",
+    ]
+    table(header, rows())

@@ -37,6 +37,13 @@ def race(functions, device, rounds=5, keep=()):
     return {name: statistics.median(found) for name, found in times.items()}
 
 
+def timed(functions, device, rounds=7):
+    """Warm all up, and keep all in the race."""
+    for function in functions.values():
+        function()
+    return race(functions, device, rounds, keep=functions)
+
+
 def peak_bytes(function, device):
     """How far memory rises during a call. On a CPU this needs Linux."""
     if device.type == "cuda":

@@ -29,11 +29,21 @@ count, features = patches.shape
 print(f"{count} patches of {features} numbers, reduced to {WIDTH}, on the {ts.backend_for(patches)!r} back end\n")
 
 print(f"{'':14}{'ms':>8}   error in squared distances: typical, worst")
-for kind in (ts.SparseJL, ts.CountSketch, ts.SRHT, ts.CirculantJL, ts.RademacherJL, ts.GaussianJL, ts.ExplicitJL):
+KINDS = (
+    ts.BlockSRHT,
+    ts.SparseJL,
+    ts.CountSketch,
+    ts.SRHT,
+    ts.CirculantJL,
+    ts.RademacherJL,
+    ts.GaussianJL,
+    ts.ExplicitJL,
+)
+for kind in KINDS:
     S = kind(features, WIDTH, seed=0, device=device)
     _, milliseconds = timed(S, patches)
     distortion = ts.pairwise_distortion(S, patches[::4])
-    print(f"{kind.__name__:14}{milliseconds:8.1f}   {distortion.rms:.1%}, {distortion.worst:.1%}")
+    print(f"{kind.__name__:14}{milliseconds:8.1f}   {distortion.rms:.1%}, {distortion.worst:.1%}", flush=True)
 
 M = ts.MaxStable(features, 5 * 2048, p=4, repeats=5, seed=0, device=device)
 norms, milliseconds = timed(M.norm, patches)

@@ -1,8 +1,7 @@
-"""What a kernel needs to know about a matrix, besides its seed.
+"""Plans: what names a matrix, besides its seed.
 
-Every linear kernel is ``kernel(x, out, seed, plan, start, adjoint)``. Both tensors are
-``(outer, length, inner)`` with any strides, and the matrix acts on the middle axis. The tensor on
-the matrix's input side covers the columns from ``start`` on. A *line* is one vector along that axis.
+Pickles name these classes, and exported programs hold their fields in order. So a field can only be added at
+the end, with a default that keeps the old matrix.
 """
 
 from enum import IntEnum
@@ -11,6 +10,7 @@ from typing import NamedTuple
 
 PRIME = 2**61 - 1  # the field of the polynomial hash
 REFINED = 2**16  # an exponential whose word is below this takes a second word
+SMALLEST_BLOCK = 256  # of a BlockSRHT: it fills the vector registers of a CPU, or a warp
 
 
 class Purpose(IntEnum):
@@ -28,10 +28,16 @@ class Purpose(IntEnum):
     ROTATION = 9
     PRECISION = 10
     CHILD_SEEDS = 11
+    BLOCK_SRHT = 12
 
-    def stage(self, number: int) -> int:
-        """The purpose of one stage of a chain."""
-        return self.value + 256 * number
+
+def stage_purpose(purpose: int, number: int) -> int:
+    """The purpose of one stage of a transform that has several."""
+    return int(purpose) + 256 * number
+
+
+def next_power_of_two(n: int) -> int:
+    return 1 << max(n - 1, 0).bit_length()
 
 
 class Scatter(NamedTuple):
@@ -76,6 +82,41 @@ class Hadamard(NamedTuple):
     samples: int = 0  # 0 keeps every row, and the input must then fill `size`
     independence: int = 0
     sampler_independence: int = 0  # 0 samples uniformly; otherwise one row from each stratum
+    rounds: int = 1  # all but the last are signs and the orthonormal transform
+
+    @property
+    def out_features(self) -> int:
+        return self.samples or self.size
+
+    @property
+    def stages(self) -> list["Hadamard"]:
+        """A plan for each round, in the order that they are applied."""
+        mixing = [Hadamard(self.size, self.size**-0.5, stage_purpose(self.purpose, n)) for n in range(1, self.rounds)]
+        return [*mixing, self._replace(rounds=1)]
+
+
+def srht(in_features: int, out_features: int, *, rounds: int) -> Hadamard:
+    size = next_power_of_two(in_features)
+    return Hadamard(size, out_features**-0.5, Purpose.SRHT.value, out_features, rounds=rounds)
+
+
+class BlockHadamard(NamedTuple):
+    """The sum over blocks of signs, the Sylvester matrix and signs again. Then a sample of its rows."""
+
+    out_features: int
+
+    @property
+    def size(self) -> int:
+        return max(next_power_of_two(self.out_features), SMALLEST_BLOCK)
+
+    @property
+    def scale(self) -> float:
+        return self.out_features**-0.5
+
+    @property
+    def sample(self) -> Hadamard:
+        """The plan whose rows are kept."""
+        return Hadamard(self.size, self.scale, Purpose.BLOCK_SRHT.value, self.out_features)
 
 
 class Circulant(NamedTuple):
@@ -87,31 +128,61 @@ class Circulant(NamedTuple):
 
 
 class Chain(NamedTuple):
-    """Several plans, applied one after another."""
+    """Meka's chain: Hadamard stages for as long as they shorten the vector, then a dense matrix of signs."""
 
     purpose: int
     in_features: int
     out_features: int
-    strength: int  # an SRHT's rounds, or the independence that Meka's chain starts from
+    independence: int  # that of the signs doubles from stage to stage
 
     @property
     def stages(self) -> list[Hadamard | Dense]:
-        size, stage = next_power_of_two(self.in_features), Purpose(self.purpose).stage
-        if self.purpose == Purpose.SRHT:
-            mixing = [Hadamard(size, size**-0.5, stage(n)) for n in range(1, self.strength)]
-            return [*mixing, Hadamard(size, self.out_features**-0.5, stage(0), self.out_features)]
+        size = next_power_of_two(self.in_features)
         found: list[Hadamard | Dense] = []
         while (kept := next_power_of_two(isqrt(size * self.out_features**2))) < size:
-            found.append(
-                Hadamard(size, kept**-0.5, stage(len(found) + 1), kept, self.strength << len(found), self.strength)
+            stage = Hadamard(
+                size=size,
+                scale=kept**-0.5,
+                purpose=stage_purpose(self.purpose, len(found) + 1),
+                samples=kept,
+                independence=self.independence << len(found),
+                sampler_independence=self.independence,
             )
+            found.append(stage)
             size = kept
-        return [*found, Dense(stage(0), self.out_features, False, self.strength)]
+        return [*found, Dense(self.purpose, self.out_features, gaussian=False, independence=self.independence)]
 
 
 class Rotation(NamedTuple):
+    """Rounds of signed Hadamard transforms, on the first and then the last power-of-two window of each block.
+
+    The two windows may overlap in only one coordinate, so between rounds the evens are dealt before the odds.
+    """
+
     features: int
+    rounds: int = 2
+    block: int = 0  # 0 stands for one block of all the features
+
+    @property
+    def out_features(self) -> int:
+        return self.features
+
+    @property
+    def width(self) -> int:
+        return self.block or self.features
+
+    @property
+    def window(self) -> int:
+        return 1 << (self.width.bit_length() - 1)
+
+    @property
+    def offsets(self) -> tuple[int, ...]:
+        """Where the windows start in a block."""
+        return (0,) if self.window == self.width else (0, self.width - self.window)
+
+    def purpose(self, turn: int, offset: int) -> int:
+        """That of the signs of one window in one round. Block ``b`` takes those from ``b * window`` on."""
+        return stage_purpose(Purpose.ROTATION, 2 * turn + bool(offset))
 
 
-def next_power_of_two(n: int) -> int:
-    return 1 << max(n - 1, 0).bit_length()
+Plan = Scatter | Dense | Hadamard | BlockHadamard | Circulant | Chain | Rotation

@@ -8,6 +8,7 @@ import torch
 import torchsketch as ts
 
 CLASSES = {
+    "BlockSRHT": ts.BlockSRHT,
     "SparseJL": partial(ts.SparseJL, sparsity=2),
     "CountSketch": ts.CountSketch,
     "MaxStable": partial(ts.MaxStable, p=3, repeats=2),
@@ -27,8 +28,12 @@ OPTIONS = {
     "SRHT-rounds": partial(ts.SRHT, rounds=2),
     "CirculantJL-complex": partial(ts.CirculantJL, form="complex"),
     "CirculantJL-paired": partial(ts.CirculantJL, form="paired"),
+    "RandomRotation-blocks": lambda d, k, **keywords: ts.RandomRotation(
+        d, rounds=3, block=d // (2 - d % 2), **keywords
+    ),
 }
 ALL = CLASSES | OPTIONS
+SINCE_FORMAT_2 = ("BlockSRHT", "RandomRotation-blocks")
 REAL_DTYPES = [torch.float16, torch.bfloat16, torch.float32, torch.float64]
 
 

@@ -5,6 +5,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torchsketch as ts
+from torchsketch.selfcheck.verdicts import matrix_limit
 
 if not torch.cuda.is_available():
     os.environ.setdefault("TRITON_INTERPRET", "1")
@@ -17,17 +18,36 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+GPU_BYTES_FOR_A_WORKER = 6 << 30  # its context, and the largest test's tensors
+
+
+def pytest_xdist_auto_num_workers(config):
+    """A worker for each core, but no more than fit in memory."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    fitting = min(torch.cuda.mem_get_info()[0] // GPU_BYTES_FOR_A_WORKER, 4) if torch.cuda.is_available() else 8
+    return max(min(cores, fitting), 1)
+
+
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
 
 
+@pytest.fixture
+def kernels_only():
+    """Small tests would otherwise all take the kept matrix."""
+    with matrix_limit(0):
+        yield
+
+
 @pytest.fixture(params=["reference", "cpu", "triton"])
-def backend(request):
+def backend(request, kernels_only):
+    """On a GPU, Triton is not forced: it is the choice for GPU tensors anyway, and could not take the others."""
     if request.param == "triton":
         pytest.importorskip("triton")
-    with ts.use_backend(request.param):
-        assert ts.backend_for(torch.empty(0)) == request.param
+    on_gpu = request.param == "triton" and torch.cuda.is_available()
+    with ts.use_backend(None if on_gpu else request.param):
+        assert ts.backend_for(torch.empty(0, device="cuda" if on_gpu else "cpu")) == request.param
         yield request.param
 
 
@@ -35,6 +55,12 @@ def backend(request):
 def device(backend):
     """A GPU, where there is one and the back end can use it."""
     return torch.device("cuda" if backend != "cpu" and torch.cuda.is_available() else "cpu")
+
+
+@pytest.fixture
+def gpu_caching_rule(monkeypatch):
+    """Writes to a seed on the CPU are noticed as they are on a GPU: without reading it."""
+    monkeypatch.setattr("torchsketch.ops.seeds.compare_on_cpu", False)
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ It shares no code with the library, and reads only a sketch's public attributes.
 """
 
 import math
+import zlib
 
 import numpy as np
 import scipy.linalg
@@ -88,14 +89,26 @@ def padded(n):
     return 2 ** math.ceil(math.log2(n))
 
 
+def sampled(S, purpose, n):
+    draws = draw(key(S.seed, purpose, 1), integers(range(n))).astype(np.uint64).view(np.int64)
+    return np.sort(np.argsort(draws)[: S.out_features])
+
+
+def block_srht(S, index):
+    n = max(padded(S.out_features), 256)
+    rows, result = sampled(S, 12, n), np.empty((S.out_features, len(index)))
+    for block in set(index // n):
+        mine, after = index // n == block, signs(S.seed, 12, 2, block * n + integers(rows))
+        result[:, mine] = after[:, None] * sylvester(rows, index[mine] % n) * signs(S.seed, 12, 0, index[mine])
+    return result / math.sqrt(S.out_features)
+
+
 def srht(S, index):
     n, mixed = padded(S.in_features), None
     for turn in range(1, S.rounds):
         step = signed_hadamard(S.seed, 7 + 256 * turn, range(n), index) / math.sqrt(n)
         mixed, index = step if mixed is None else step @ mixed, integers(range(n))
-    draws = draw(key(S.seed, 7, 1), integers(range(n))).astype(np.uint64).view(np.int64)
-    rows = np.sort(np.argsort(draws)[: S.out_features])
-    last = signed_hadamard(S.seed, 7, rows, index) / math.sqrt(S.out_features)
+    last = signed_hadamard(S.seed, 7, sampled(S, 7, n), index) / math.sqrt(S.out_features)
     return last if mixed is None else last @ mixed
 
 
@@ -118,15 +131,16 @@ def explicit(S, index):
 
 
 def rotation(S, index):
-    d = S.in_features
-    n, result = 2 ** int(math.log2(d)), np.eye(d)[:, index.astype(int)]
-    for turn in range(2):
-        if turn:
-            result = np.concatenate([result[0::2], result[1::2]])
-        for last, first in enumerate([0, d - n] if d > n else [0]):
-            flips = signs(S.seed, 9 + 256 * (2 * turn + last), 0, integers(range(n)))
-            result[first : first + n] = scipy.linalg.hadamard(n) * flips @ result[first : first + n] / math.sqrt(n)
-    return result
+    d = S.block or S.in_features
+    n, blocks = 2 ** int(math.log2(d)), np.eye(S.in_features)[:, index.astype(int)].reshape(-1, d, len(index))
+    for number, block in enumerate(blocks):
+        for turn in range(S.rounds):
+            if turn:
+                block[:] = np.concatenate([block[0::2], block[1::2]])
+            for last, first in enumerate([0, d - n] if d > n else [0]):
+                flips = signs(S.seed, 9 + 256 * (2 * turn + last), 0, number * n + integers(range(n)))
+                block[first : first + n] = scipy.linalg.hadamard(n) * flips @ block[first : first + n] / math.sqrt(n)
+    return blocks.reshape(S.in_features, -1)
 
 
 def circulant(S, index):
@@ -151,6 +165,7 @@ BUILDERS = {
     ),
     "RademacherJL": lambda S, index: rademacher(S, 5, index),
     "CirculantJL": circulant,
+    "BlockSRHT": block_srht,
     "SRHT": srht,
     "ExplicitJL": explicit,
     "RandomRotation": rotation,
@@ -161,6 +176,12 @@ def matrix(S, columns=None):
     """The matrix of ``S``, or some of its columns, on the CPU."""
     index = integers(range(S.in_features) if columns is None else columns)
     return torch.from_numpy(BUILDERS[type(S).__name__](S, index))
+
+
+def identity(version, seed, description):
+    record = bytes([version]) + seed.to_bytes(8, "little") + description.encode().ljust(179, b"\0")
+    number = int.from_bytes(record + zlib.crc32(record).to_bytes(4, "little"), "little")
+    return torch.tensor([1.0 - 2 * (number >> bit & 1) for bit in range(1536)])
 
 
 def apply(M, x, dim=-1):

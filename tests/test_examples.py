@@ -38,4 +38,4 @@ def test_pages(page, tmp_path, monkeypatch):
 def test_the_demo(capsys):
     runpy.run_path(str(ROOT / "examples" / "demo.py"))
     typical = [float(error) for error in re.findall(r"([\d.]+)%,", capsys.readouterr().out)]
-    assert len(typical) == 7 and max(typical) < 10  # 4.4% is expected at this width
+    assert len(typical) == 8 and max(typical) < 10  # 4.4% is expected at this width

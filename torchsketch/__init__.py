@@ -3,20 +3,23 @@
 from . import gradients, linalg
 from .checks import Distortion, pairwise_distortion, subspace_distortion
 from .chunks import sketch_chunks
-from .ops import backend_for, use_backend
+from .ops import backend_for, set_matrix_limit, use_backend
+from .quantizer import Quantizer
 from .sketches.base import Sketch
 from .sketches.circulant import CirculantJL
 from .sketches.dense import GaussianJL, RademacherJL
-from .sketches.hadamard import SRHT, ExplicitJL, RandomRotation, hadamard_transform
+from .sketches.hadamard import SRHT, BlockSRHT, ExplicitJL, RandomRotation, hadamard_transform
 from .sketches.max_stable import MaxStable, precision_sampling
-from .sketches.seeded import CheckpointError
+from .sketches.promise import Promise
 from .sketches.sparse import CountSketch, SparseJL
+from .stored import CheckpointError, upgrade_state_dict
 from .streaming import RunningSketch
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "SRHT",
+    "BlockSRHT",
     "CheckpointError",
     "CirculantJL",
     "CountSketch",
@@ -24,6 +27,8 @@ __all__ = [
     "ExplicitJL",
     "GaussianJL",
     "MaxStable",
+    "Promise",
+    "Quantizer",
     "RademacherJL",
     "RandomRotation",
     "RunningSketch",
@@ -35,7 +40,9 @@ __all__ = [
     "linalg",
     "pairwise_distortion",
     "precision_sampling",
+    "set_matrix_limit",
     "sketch_chunks",
     "subspace_distortion",
+    "upgrade_state_dict",
     "use_backend",
 ]

@@ -1,16 +1,16 @@
-"""``python -m torchsketch``: print versions and back ends, and check each kernel against the reference."""
+"""``python -m torchsketch``: check the kernels on each device of this machine, and print a report."""
 
+import argparse
 import importlib.metadata
 import platform
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
-from torch import Tensor
 
 import torchsketch as ts
 
-WIDTH, LINES = 300, 37
+from .selfcheck import kernels, situations, speed
 
 
 def _version(package: str) -> str:
@@ -21,57 +21,38 @@ def _version(package: str) -> str:
 
 
 def _devices() -> Iterator[tuple[torch.device, str]]:
-    yield torch.device("cpu"), platform.machine()
+    yield torch.device("cpu"), f"{platform.machine()}, {torch.get_num_threads()} threads"
     for index in range(torch.cuda.device_count()):
-        yield torch.device("cuda", index), torch.cuda.get_device_name(index)
+        found = torch.cuda.get_device_properties(index)
+        runtime = f"ROCm {torch.version.hip}" if torch.version.hip else f"CUDA {torch.version.cuda}"
+        yield torch.device("cuda", index), f"{found.name}, capability {found.major}.{found.minor}, {runtime}"
     if torch.backends.mps.is_available():
         yield torch.device("mps"), "Metal"
 
 
-def _checks(device: torch.device) -> Iterator[tuple[str, Callable[[Tensor], Tensor], tuple[int, ...]]]:
-    """A name, a function and the shape of its input."""
-    for kind in (ts.SparseJL, ts.CountSketch, ts.SRHT, ts.CirculantJL, ts.GaussianJL, ts.RademacherJL, ts.ExplicitJL):
-        S = kind(WIDTH, 10, seed=1, device=device)
-        yield kind.__name__, S, (LINES, WIDTH)
-        yield f"{kind.__name__}.adjoint", S.adjoint, (LINES, 10)
-    M = ts.MaxStable(WIDTH, 20, p=3, repeats=3, seed=1, device=device)
-    yield "MaxStable.norm", M.norm, (LINES, WIDTH)
-    yield "MaxStable, sparse input", lambda x: M(x.to_sparse()), (2, WIDTH)
-    yield "SparseJL, dim=0", ts.SparseJL(WIDTH, 64, seed=1, dim=0, device=device), (WIDTH, 1024)
-    yield "RandomRotation", ts.RandomRotation(WIDTH, seed=1, device=device), (LINES, WIDTH)
-    yield "hadamard_transform", ts.hadamard_transform, (1, 2**18)
+def main(arguments: Sequence[str] = ()) -> int:
+    parser = argparse.ArgumentParser("python -m torchsketch", description="Check torchsketch on this machine.")
+    parser.add_argument("--benchmark", action="store_true", help="time each transform, in place of the checks")
+    options = parser.parse_args(arguments)
 
-
-def _verdict(function: Callable[[Tensor], Tensor], x: Tensor) -> str:
-    try:
-        with ts.use_backend("reference"):
-            expected = function(x.float())
-        error = float((function(x).float() - expected).abs().max() / expected.abs().max())
-    except Exception as failure:  # a kernel that does not compile is a finding too
-        return f"FAILED ({type(failure).__name__}: {failure})"
-    return "ok" if error <= 2 * torch.finfo(x.dtype).eps + 1e-5 else f"MISMATCH ({error:.1e})"
-
-
-def main() -> int:
-    versions = f"torch {torch.__version__}", f"triton {_version('triton')}"
-    print(f"torchsketch {ts.__version__}", f"Python {platform.python_version()}", *versions, sep=", ")
-    failures = 0
-    for device, name in _devices():
+    versions = f"Python {platform.python_version()}", f"torch {torch.__version__}", f"triton {_version('triton')}"
+    print(f"torchsketch {ts.__version__}", *versions, platform.platform(), sep=", ")
+    failures, devices = 0, list(_devices())
+    if options.benchmark:  # the first accelerator, or else the CPU
+        devices = devices[1:2] or devices
+    for device, name in devices:
         backend = ts.backend_for(torch.empty(0, device=device))
         if backend == "cpu":
             name += ", " + importlib.import_module("torchsketch.kernels.cpu.binding").instruction_set
-        print(f"\n{device} ({name}): back end {backend!r}")
-        if backend == "reference":
-            continue
-        dtypes = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
-        for label, function, shape in _checks(device):
-            x = torch.randn(shape, generator=torch.Generator().manual_seed(0))
-            verdicts = {str(dtype)[6:]: _verdict(function, x.to(device, dtype)) for dtype in dtypes}
-            failures += sum(verdict != "ok" for verdict in verdicts.values())
-            print(f"  {label:24}", *(f"{dtype} {verdict} " for dtype, verdict in verdicts.items()), flush=True)
-    print(f"\n{failures} checks failed" if failures else "\nNo check failed")
+        print(f"\n{device} ({name}): back end {backend!r}", flush=True)
+        if options.benchmark:
+            speed.report(device)
+        else:
+            failures += kernels.report(device) + situations.report(device)
+    if not options.benchmark:
+        print(f"\n{failures} checks failed" if failures else "\nNo check failed")
     return int(failures > 0)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

@@ -5,18 +5,30 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .arguments import floating
-from .kernels.tiles import TILE, spans
+from .inputs import floating, is_sparse
+from .kernels.tiles import TILE, accumulator_dtype, spans
+from .linalg.numerics import noise_level, precise, units
 from .sketches.base import Sketch
 
 
 class Distortion(NamedTuple):
-    """Ratios of squared lengths, after the sketch to before it."""
+    """Ratios of squared lengths, after the sketch to before it.
 
-    worst: float  # the largest distance of a ratio from 1, which is what `eps` bounds
+    Args:
+        worst: The largest distance of a ratio from 1, which is what ``eps`` bounds.
+        low: The least ratio.
+        high: The largest.
+        rms: The root mean square of the distances from 1.
+
+    Example:
+        >>> round(ts.pairwise_distortion(ts.RandomRotation(100), torch.randn(5, 100)).high, 6)
+        1.0
+    """
+
+    worst: float
     low: float
     high: float
-    rms: float  # the root mean square of the distances from 1
+    rms: float
 
 
 def _summarise(low: float, high: float, mean_square: float) -> Distortion:
@@ -24,8 +36,8 @@ def _summarise(low: float, high: float, mean_square: float) -> Distortion:
 
 
 def _as_rows(name: str, x: Tensor, dim: int) -> Tensor:
-    x = x.detach().to(torch.promote_types(x.dtype, torch.float64))
-    if x.layout != torch.strided and x.ndim == 2:
+    x = precise(x.detach())
+    if is_sparse(x) and x.ndim == 2:
         rows = (x.to_sparse_coo() if dim else x.to_sparse_coo().t()).coalesce()
     else:
         rows = x.to_dense().movedim(dim, -1).reshape(-1, x.shape[dim])
@@ -41,18 +53,26 @@ def _squared_distances(rows: Tensor, norms: Tensor, span: slice) -> Tensor:
 
 
 def pairwise_distortion(sketch: Sketch, points: Tensor) -> Distortion:
-    """The distortion of the distances between all pairs of points, which lie along the sketch's ``dim``.
+    """Measure the distortion of the distances between all pairs of points.
 
-    Pairs closer than a millionth of the points' spread count as duplicates, and are left out.
+    Args:
+        sketch: Any sketch.
+        points: Dense or sparse, along the sketch's ``dim``. Pairs closer than a millionth of the points' spread
+            count as duplicates, and are left out.
 
-    >>> S = ts.SparseJL.for_accuracy(5000, eps=0.3, n_points=50, seed=0)
-    >>> ts.pairwise_distortion(S, torch.randn(50, 5000)).worst < 0.3
-    True
+    Returns:
+        The ratios' range and spread.
+
+    Example:
+        >>> S = ts.SparseJL.for_accuracy(5000, eps=0.3, n_points=50, seed=0)
+        >>> ts.pairwise_distortion(S, torch.randn(50, 5000)).worst < 0.3
+        True
     """
-    points = floating("points", points)
-    x = _as_rows("points", points, sketch._axis(points, sketch.in_features))
+    points = floating("points", points, sketch.device)
+    x = _as_rows("points", points, sketch.axis_of(points, sketch.in_features))
     x = x if x.is_sparse else x - x.mean(0)  # so that a common offset does not cancel the digits
-    y = sketch._along(x, 1)
+    x = x / units(x).max() if len(x) else x  # so that squares neither overflow nor vanish
+    y = sketch.partial(x, dim=1)
     x_norms, y_norms = (t.abs().square().sum(1).to_dense() for t in (x, y))
     low, high, squares, count = float("inf"), 0.0, 0.0, 0
     for span in spans(len(x), TILE // max(x.shape)):
@@ -68,22 +88,30 @@ def pairwise_distortion(sketch: Sketch, points: Tensor) -> Distortion:
 
 
 def subspace_distortion(sketch: Sketch, basis: Tensor) -> Distortion:
-    """The distortion of every vector in the span of some vectors, which lie along the sketch's ``dim``.
+    """Measure the distortion of every vector in the span of some vectors.
 
-    They need be neither orthogonal nor independent. The columns of an ``(in_features, n)`` matrix also do.
+    Args:
+        sketch: Any sketch.
+        basis: Vectors along the sketch's ``dim``, or the columns of an ``(in_features, n)`` matrix. They need be
+            neither orthogonal nor independent. Half precision is taken at its word, as float32 is.
 
-    >>> S = ts.SparseJL.for_accuracy(5000, eps=0.5, subspace_dim=10, seed=0)
-    >>> ts.subspace_distortion(S, torch.randn(5000, 10)).worst < 0.5
-    True
+    Returns:
+        The ratios' range and spread.
+
+    Example:
+        >>> S = ts.SparseJL.for_accuracy(5000, eps=0.5, subspace_dim=10, seed=0)
+        >>> ts.subspace_distortion(S, torch.randn(5000, 10)).worst < 0.5
+        True
     """
-    basis = floating("basis", basis)
+    basis = floating("basis", basis, sketch.device)
     columns = basis.ndim == 2 and basis.shape[0] == sketch.in_features != basis.shape[1]
-    rows = _as_rows("basis", basis, 0 if columns else sketch._axis(basis, sketch.in_features)).to_dense()
+    rows = _as_rows("basis", basis, 0 if columns else sketch.axis_of(basis, sketch.in_features)).to_dense()
     rows = rows[rows.any(1)]
     if not len(rows):
         raise ValueError(f"basis of shape {tuple(basis.shape)} spans nothing")
-    _, sizes, directions = torch.linalg.svd(rows / rows.norm(dim=1, keepdim=True), full_matrices=False)
-    directions = directions[sizes > sizes[0] * 10 * torch.finfo(basis.dtype).eps]
-    ratios = torch.linalg.svdvals(sketch._along(directions, 1)).square()
+    _, sizes, directions = torch.linalg.svd(rows / units(rows.T)[:, None], full_matrices=False)
+    noise = max(noise_level(accumulator_dtype(basis.dtype)), noise_level(rows.dtype, max(rows.shape)))
+    directions = directions[sizes > noise * sizes[0]]
+    ratios = torch.linalg.svdvals(sketch.partial(directions, dim=1)).square()
     ratios = torch.nn.functional.pad(ratios, (0, len(directions) - len(ratios)))  # too few outputs lose directions
     return _summarise(ratios.min().item(), ratios.max().item(), (ratios - 1).square().mean().item())

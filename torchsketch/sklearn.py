@@ -5,24 +5,23 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse
 import torch
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import DataDimensionalityWarning
 from sklearn.utils.validation import check_array, check_is_fitted, check_random_state, validate_data
-from torch import Tensor
 
-from .arguments import choice, integer
+from .inputs import as_tensor, choice, integer
 from .kernels.tiles import TILE
-from .sizing import Promise
 from .sketches.base import Sketch
 from .sketches.circulant import CirculantJL
 from .sketches.dense import GaussianJL, RademacherJL
-from .sketches.hadamard import SRHT, ExplicitJL, RandomRotation
+from .sketches.hadamard import SRHT, BlockSRHT, ExplicitJL, RandomRotation
+from .sketches.promise import Promise
 from .sketches.sparse import CountSketch, SparseJL
 
 METHODS: dict[str, Any] = {
     "sparse": SparseJL,
+    "blocksrht": BlockSRHT,
     "countsketch": CountSketch,
     "srht": SRHT,
     "circulant": CirculantJL,
@@ -30,16 +29,8 @@ METHODS: dict[str, Any] = {
     "rademacher": RademacherJL,
     "explicit": ExplicitJL,
 }
+CLASSES = {kind.__name__: kind for kind in (*METHODS.values(), RandomRotation)}
 ACCEPTED = {"accept_sparse": ["csr", "csc", "coo"], "dtype": [np.float64, np.float32]}
-
-
-def _tensor(X: Any) -> Tensor:
-    if scipy.sparse.issparse(X):
-        X = X.tocoo()
-        indices = torch.from_numpy(np.stack([X.row, X.col]))
-        return torch.sparse_coo_tensor(indices, _tensor(X.data), X.shape, check_invariants=True)
-    usable = X.flags.writeable and min(X.strides) >= 0 and not any(stride % X.itemsize for stride in X.strides)
-    return torch.from_numpy(X if usable else X.copy())
 
 
 class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -49,17 +40,19 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         n_components: The width, or ``"auto"`` for one that keeps all squared distances among the samples
             given to ``fit`` within ``1 ± eps``, 99 times in 100. If that would need more features than
             there are, ``fit`` warns and uses a rotation.
-        method: ``"sparse"``, ``"countsketch"``, ``"srht"``, ``"circulant"``, ``"gaussian"``,
-            ``"rademacher"`` or ``"explicit"``.
+        method: ``"sparse"``, ``"blocksrht"``, ``"countsketch"``, ``"srht"``, ``"circulant"``, ``"gaussian"``,
+            ``"rademacher"`` or ``"explicit"``. For dense data ``"blocksrht"`` is the quickest.
+        eps: For ``n_components="auto"``.
         random_state: An integer is the sketch's seed.
 
     Attributes:
         sketch_: The fitted :class:`torchsketch.Sketch`.
         n_components_: Its width.
 
-    >>> from torchsketch.sklearn import RandomProjection
-    >>> RandomProjection(eps=0.5, random_state=0).fit_transform(torch.randn(20, 3000).numpy()).shape
-    (20, 197)
+    Example:
+        >>> from torchsketch.sklearn import RandomProjection
+        >>> RandomProjection(eps=0.5, random_state=0).fit_transform(torch.randn(20, 3000).numpy()).shape
+        (20, 197)
     """
 
     def __init__(
@@ -70,8 +63,14 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def _build(self, samples: int, features: int, seed: int) -> Sketch:
         kind = METHODS[choice("method", self.method, tuple(METHODS))]
         if self.n_components != "auto":
-            return kind(features, integer("n_components", self.n_components), seed=seed, device="cpu")
-        sizes = kind._sizes(features, Promise(self.eps, 0.01, samples))
+            sketch = kind(features, integer("n_components", self.n_components), seed=seed, device="cpu")
+            if sketch.out_features > features:
+                message = (
+                    f"n_components={sketch.out_features} is more than the {features} features. The data is widened"
+                )
+                warnings.warn(message, DataDimensionalityWarning, stacklevel=3)
+            return sketch
+        sizes = kind.sizes_for(features, Promise(self.eps, 0.01, samples))
         if sizes["out_features"] <= features:
             return kind(features, **sizes, seed=seed, device="cpu")
         warnings.warn(
@@ -83,28 +82,82 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
         return RandomRotation(features, seed=seed, device="cpu")
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Choose the sketch.
+
+        Args:
+            X: Only its shape and column names are used.
+            y: Ignored.
+
+        Returns:
+            The estimator itself.
+
+        Example:
+            >>> from torchsketch.sklearn import RandomProjection
+            >>> RandomProjection(8).fit(torch.eye(50).numpy()).n_components_
+            8
+        """
         samples, features = validate_data(self, X, **ACCEPTED).shape
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**63, dtype=np.uint64)
         self.sketch_ = self._build(samples, features, int(seed))
         self.n_components_ = self._n_features_out = self.sketch_.out_features
-        self._inverse_gram: Tensor | None = None
+        self._inverse_gram: torch.Tensor | None = None
         return self
 
     def transform(self, X: Any) -> np.ndarray:
+        """Reduce the features.
+
+        Args:
+            X: An array, a table or a SciPy sparse matrix.
+
+        Returns:
+            A dense ``(samples, n_components_)``.
+
+        Example:
+            >>> from torchsketch.sklearn import RandomProjection
+            >>> RandomProjection(8).fit(torch.eye(50).numpy()).transform([[1.0] * 50]).shape
+            (1, 8)
+        """
         check_is_fitted(self)
-        return self.sketch_(_tensor(validate_data(self, X, reset=False, **ACCEPTED))).numpy()
+        return self.sketch_(validate_data(self, X, reset=False, **ACCEPTED)).numpy()
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """Apply the pseudo-inverse, ``S.T @ pinv(S @ S.T)``. The small factor is computed once."""
+        """Apply the pseudo-inverse, ``S.T @ pinv(S @ S.T)``. The small factor is computed once.
+
+        Args:
+            X: ``(samples, n_components_)``.
+
+        Returns:
+            The shortest vectors that have these sketches.
+
+        Example:
+            >>> from torchsketch.sklearn import RandomProjection
+            >>> RandomProjection(8).fit(torch.eye(50).numpy()).inverse_transform([[1.0] * 8]).shape
+            (1, 50)
+        """
         check_is_fitted(self)
-        y, S = _tensor(check_array(X, **ACCEPTED)).to_dense(), self.sketch_
-        S._axis(y, S.out_features, "n_components")
+        y, S = as_tensor("X", check_array(X, **ACCEPTED)).to_dense(), self.sketch_
+        S.axis_of(y, S.out_features, "n_components")
         if self._inverse_gram is None:
             units = torch.eye(S.out_features, dtype=torch.float64).split(max(TILE // S.in_features, 1))
             self._inverse_gram = torch.linalg.pinv(torch.cat([S(S.adjoint(part)) for part in units]), hermitian=True)
         return S.adjoint(y.double() @ self._inverse_gram).to(y.dtype).numpy()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain values only: skops cannot save a tensor, and joblib hashes one by its address."""
+        state = dict(super().__getstate__())
+        if type(S := state.get("sketch_")) in CLASSES.values():
+            options = {name: getattr(S, name) for name in ("sparsity", "independence", "rounds") if hasattr(S, name)}
+            widths = [S.in_features] if isinstance(S, RandomRotation) else [S.in_features, S.out_features]
+            state |= {"sketch_": [type(S).__name__, widths, options, str(S.seed)], "_inverse_gram": None}
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if isinstance(state.get("sketch_"), list):  # format 1 pickled the module itself
+            name, widths, options, seed = state["sketch_"]
+            state = state | {"sketch_": CLASSES[name](*widths, **options, seed=int(seed), device="cpu")}
+        super().__setstate__(state)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -60,7 +60,7 @@ INLINE void add_rows(T* x, const T* matrix, i64 count, const T* y, i64 y_stride)
 template <class T>
 void dense(const Dense& c) {
     const Hash hash(c.source, c.rows);
-    const i64 rows = round_up(c.rows, 16), skip = c.start % 64, length = skip + c.wide().length;
+    const i64 rows = round_up(c.rows, 16), skip = c.start % 64, length = skip + c.input_side().length;
     const i64 width = std::clamp<i64>((1 << 21) / rows, 1, std::min(PANEL_LINES, c.x.count()));
     const i64 panels = ceil_div(c.x.count(), width), strips = ceil_div(length, STRIP),
               size = round_up(width * rows, 64);

@@ -1,27 +1,19 @@
-"""Binds dense.h. A small matrix is kept and multiplied by BLAS."""
+"""Binds dense.h."""
 
-import torch
 from torch import Tensor
 
 from ..plans import Dense
-from ..reference.dense import multiply, worth_keeping
-from ..tables import cached
-from ..tiles import wide
-from .binding import call, native
+from ..tables import Seed
+from .binding import product, run
 
 
-@cached
-def _matrix(seed: Tensor, plan: Dense, length: int, dtype: torch.dtype) -> Tensor:
-    kept = seed.new_empty(plan.out_features, length, 1, dtype=dtype)
-    native.dense(*call(kept, kept, seed, plan, 0, False, length, 1), plan.out_features, plan.gaussian, True)
-    return kept[..., 0]
+def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Dense, *, start: int, adjoint: bool) -> None:
+    source, rows = (seed.value, plan.purpose, plan.independence), plan.out_features
+    call = product(x, out, source, start=start, adjoint=adjoint, scale=plan.scale, rows=rows, cost=rows // 8 + 1)
+    run("dense", call, rows, plan.gaussian)
 
 
-def dense(x: Tensor, out: Tensor, seed: Tensor, plan: Dense, start: int, adjoint: bool) -> None:
-    (outer, length, inner), rows = (out if adjoint else x).shape, plan.out_features
-    # For a few lines, making signs is quicker than reading them from memory.
-    cheap = not plan.gaussian and not plan.independence and outer * inner <= 8
-    if not cheap and worth_keeping(plan, start, length, x.dtype):
-        multiply(x, out, _matrix(seed, plan, length, wide(x.dtype)), adjoint)
-    else:
-        native.dense(*call(x, out, seed, plan, start, adjoint, rows, rows // 8 + 1), rows, plan.gaussian, False)
+def fill_matrix(seed: Seed, plan: Dense, matrix: Tensor) -> None:
+    source, lines = (seed.value, plan.purpose, plan.independence), matrix[..., None]
+    call = product(lines, lines, source, start=0, adjoint=False, scale=plan.scale, rows=matrix.shape[1])
+    run("dense_matrix", call, len(matrix), plan.gaussian)

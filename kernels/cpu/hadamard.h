@@ -3,87 +3,6 @@
 // With samples, the windows make up one long transform: row j of it is the sum over windows w of
 // row (j mod window) of w's transform, negated where w and (j / window) share an odd number of bits.
 
-template <int H>
-struct Partner {
-    static constexpr int at(int i) { return i ^ H; }
-};
-
-// The stages within one vector.
-template <class T, int H = 1>
-INLINE Vec<T> lane_stages(Vec<T> v) {
-    if constexpr (H == LANES<T>) return v;
-    else {
-        const Vec<T> sign = (iota<Bits<T>>() & H) != 0 ? Vec<T>{} - 1 : Vec<T>{} + 1;
-        return lane_stages<T, 2 * H>(v * sign + shuffle<T, Partner<H>>(v, v));
-    }
-}
-
-// The stages between R vectors.
-template <int R, int H = 1, class V>
-INLINE void register_stages(V* v) {
-    if constexpr (H < R) {
-        UNROLL for (int i = 0; i < R; i++) {
-            if (i & H) continue;
-            const V a = v[i], b = v[i + H];
-            v[i] = a + b, v[i + H] = a - b;
-        }
-        register_stages<R, 2 * H>(v);
-    }
-}
-
-// Lane r of the result is the sum of the lanes of v[r].
-template <class T, int H = 1>
-INLINE Vec<T> lane_sums(Vec<T>* v) {
-    constexpr int L = LANES<T>;
-    if constexpr (H == L) return v[0];
-    else {
-        UNROLL for (int i = 0; i < L; i += 2 * H) v[i] =
-            shuffle<T, SwapBlocks<L, H, false>>(v[i], v[i + H]) + shuffle<T, SwapBlocks<L, H, true>>(v[i], v[i + H]);
-        return lane_sums<T, 2 * H>(v);
-    }
-}
-
-// Prefetches what follows a window a little at a time, so that memory is read during every pass.
-struct Trickle {
-    uintptr_t at = 0;
-    i64 bytes = 0;  // for each vector that a pass handles
-
-    template <int VECTORS>
-    INLINE void step() {
-        for (const uintptr_t end = at + VECTORS * bytes; at < end; at += 64) prefetch(at);
-    }
-};
-
-template <int R, class T>
-void radix_pass(const T* from, T* to, i64 step, Trickle& shared) {
-    Trickle ahead = shared;
-    for (i64 i = 0; i < step; i += LANES<T>) {
-        Vec<T> v[R];
-        UNROLL for (int r = 0; r < R; r++) v[r] = load(from + i + r * step);
-        ahead.step<R>();
-        register_stages<R>(v);
-        UNROLL for (int r = 0; r < R; r++) store(to + i + r * step, v[r]);
-    }
-    shared = ahead;
-}
-
-// The stages from distance `done` up to `size` elements, depth first so that most run in the nearest
-// cache. leaf(offset) prepares `done` elements just before their first use. The last pass writes to `out`.
-template <class T, class Leaf>
-void stages(T* data, i64 offset, i64 size, i64 done, T* out, Trickle& ahead, const Leaf& leaf) {
-    if (size == done) return leaf(offset);
-    // Radix 8 at most: more streams a power of two apart would share one set of an 8-way cache.
-    const int left = __builtin_ctzll(size / done), radix = left % 3 ? (left % 3 == 1 && left < 4 ? 2 : 4) : 8;
-    const i64 step = size / radix;
-    for (i64 at = offset; at < offset + size; at += step)
-        step == done ? leaf(at) : stages(data, at, step, done, data + at, ahead, leaf);
-    if (radix == 8) radix_pass<8>(data + offset, out, step, ahead);
-    else if (radix == 4) radix_pass<4>(data + offset, out, step, ahead);
-    else radix_pass<2>(data + offset, out, step, ahead);
-}
-
-constexpr int LEAF_VECTORS = VECTOR_BYTES == 64 ? 16 : 8;  // half of the registers
-
 // Where the sampled rows lie in a window of one line. The stages within a vector are left out for them: a
 // sample is one vector's product with a row of the small Hadamard matrix.
 template <class T>
@@ -104,7 +23,6 @@ struct Samples {
 
 template <class T>
 struct Window {
-    static constexpr i64 LEAF = LEAF_VECTORS * LANES<T>;
     const Hadamard& c;
     const Samples<T>& samples;
     const i64 line, width;  // tile[i * width + r] belongs to line `line` + r
@@ -115,7 +33,7 @@ struct Window {
 
     void move_to(const Hash& hash, i64 window) {
         base = window * c.window;
-        low = std::max<i64>(c.start - base, 0), high = std::min(c.start + c.wide().length - base, c.window);
+        low = std::max<i64>(c.start - base, 0), high = std::min(c.start + c.input_side().length - base, c.window);
         if (c.source.purpose) signs = hash.words(0, base / 32, ceil_div(c.window, 32), buffer);
     }
 
@@ -130,39 +48,31 @@ struct Window {
         }
     }
 
-    // Transforms one line from `from` to `out`, through the tile. The first pass also converts and signs.
+    // Transforms one line from `from` to `out`, through the tile.
     template <bool WITHIN_VECTORS, bool SIGNED, class S>
-    void transform_line(const S* from, T* out, Trickle ahead) {
+    void transform(const S* from, T* out, Trickle ahead) {
         const T scale = c.scale;
-        T* const to = c.window == LEAF ? out : tile;
-        const char* const bits = signs ? reinterpret_cast<const char*>(signs) + base % 32 / 8 : nullptr;
-        stages(to, 0, c.window, LEAF, out, ahead, [=, &ahead](i64 at) {
-            Vec<T> v[LEAF_VECTORS];
-            UNROLL for (int r = 0; r < LEAF_VECTORS; r++) {
-                const i64 i = r * LANES<T>;
-                v[r] = load(from + at + i);
-                if (SIGNED) v[r] = flip<T>(v[r], read<uint16_t>(bits + at / 8 + i / 8) >> i % 8);
-                if (WITHIN_VECTORS) v[r] = lane_stages<T>(v[r] * scale);
-            }
-            ahead.step<LEAF_VECTORS>();
-            register_stages<LEAF_VECTORS>(v);
-            UNROLL for (int r = 0; r < LEAF_VECTORS; r++) store(to + at + r * LANES<T>, v[r]);
-        });
+        const u8* const bits = signs ? reinterpret_cast<const u8*>(signs) + base % 32 / 8 : nullptr;
+        auto source = [=](i64 i) {
+            const Vec<T> v = SIGNED ? sign_lanes<T>(load(from + i), bits, i) : load(from + i);
+            return WITHIN_VECTORS ? lane_stages<T>(v * scale) : v;
+        };
+        transform_line(tile, c.window, ahead, source, StoreTo<T>{out});
     }
 
     template <class S>
-    void transform_line(const S* from, T* out, bool with_signs, Trickle ahead = {}) {
+    void transform(const S* from, T* out, bool with_signs, Trickle ahead = {}) {
         if (c.samples)
-            with_signs ? transform_line<false, true>(from, out, ahead) : transform_line<false, false>(from, out, ahead);
-        else with_signs ? transform_line<true, true>(from, out, ahead) : transform_line<true, false>(from, out, ahead);
+            with_signs ? transform<false, true>(from, out, ahead) : transform<false, false>(from, out, ahead);
+        else with_signs ? transform<true, true>(from, out, ahead) : transform<true, false>(from, out, ahead);
     }
 
     void transform_tile(bool with_signs) {
-        if (width == 1) return transform_line(tile, tile, with_signs);
+        if (width == 1) return transform(tile, tile, with_signs);
         const T scale = c.samples ? 1 : c.scale;
         if (with_signs || scale != 1) apply(scale, with_signs);
         Trickle none;
-        stages(tile, 0, c.window * width, width, tile, none, [](i64) {});
+        stages(tile, 0, c.window * width, width, none, [](i64) {}, StoreTo<T>{tile});
     }
 
     // Reads the window from x and transforms it, into the tile or, if it returns true, straight into the output.
@@ -172,11 +82,10 @@ struct Window {
             const bool direct =
                 !c.samples && !(signs && c.adjoint) && c.out.stride == 1 && c.out.itemsize() == sizeof(T);
             T* out = direct ? reinterpret_cast<T*>(c.out.data) + c.out.offset(line) + base : tile;
-            const i64 passes = 1 + ceil_div(__builtin_ctzll(c.window / LEAF), 3);
             with_elements<T>(c.x, [&](auto* data) {
                 const auto* from = data + c.x.offset(line) + base - c.start;
                 const uintptr_t next = uintptr_t(from) + std::max<i64>(c.window * sizeof *data, 4096);
-                transform_line(from, out, with_signs, {next, i64(LANES<T> * sizeof *data) / passes});
+                transform(from, out, with_signs, {next, i64(LANES<T> * sizeof *data) / passes<T>(c.window)});
             });
             return direct;
         }
@@ -227,25 +136,12 @@ struct Window {
     }
 };
 
-// How many lines to transform together: one along its length, or several across vector lanes.
-template <class T>
-i64 panel_width(const Hadamard& c) {
-    constexpr i64 CACHE_LINE = 64 / sizeof(T), TILE_BYTES = 512 << 10, LARGEST_BYTES = 16 << 20;
-    const bool along = c.wide().stride == 1;
-    if (c.window >= Window<T>::LEAF && (along || c.x.count() < 4 || c.window * 64 > LARGEST_BYTES)) return 1;
-    i64 width = CACHE_LINE;
-    while (!along && width < 512 && 2 * width <= std::max(c.x.inner, c.x.outer) / 8 &&
-           2 * width * c.window * i64(sizeof(T)) <= TILE_BYTES)
-        width *= 2;
-    return width;
-}
-
 template <class T>
 void hadamard(const Hadamard& c) {
     const Hash hash(c.source, 1);
     const Samples<T> samples(c);
-    const i64 width = panel_width<T>(c), panels = ceil_div(c.x.count(), width);
-    const i64 first = c.start / c.window, windows = ceil_div(c.start + c.wide().length, c.window) - first;
+    const i64 width = panel_width<T>(c, c.window, c.window >= LEAF<T>), panels = ceil_div(c.x.count(), width);
+    const i64 first = c.start / c.window, windows = ceil_div(c.start + c.input_side().length, c.window) - first;
     const i64 tile_size = c.window * width + LANES<T>, size = round_up(c.samples * width, 64);
     const i64 scratch_size = tile_size + c.window / 32 + 1 + SPARE_WORDS;
     auto window_in = [&](i64 panel, T* scratch) {

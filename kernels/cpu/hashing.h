@@ -57,10 +57,12 @@ class Hash {
 
     // The words of any indices.
     const u32* words(i64 lane, const i64* index, i64 count, u32* buffer) const {
+        if (independence) {
+            polynomial(lane, [=](i64 i) { return index[i]; }, count, buffer);
+            return buffer;
+        }
         const u64 lane_key = draw(key, lane);
-        if (independence) polynomial(lane, [=](i64 i) { return index[i]; }, count, buffer);
-        else
-            for (i64 i = 0; i < count; i++) buffer[i] = u32(draw(lane_key, index[i] >> 1) >> 32 * (index[i] & 1));
+        for (i64 i = 0; i < count; i++) buffer[i] = u32(draw(lane_key, index[i] >> 1) >> 32 * (index[i] & 1));
         return buffer;
     }
 };

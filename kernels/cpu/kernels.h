@@ -1,24 +1,46 @@
 // All kernels, compiled once for each instruction set.
 namespace {
 
-// clang-format off
 #include "simd.h"
 #include "tasks.h"
 #include "lines.h"
 #include "hashing.h"
+#include "weights.h"
 #include "scatter.h"
+#include "sparse.h"
+#include "butterflies.h"
 #include "hadamard.h"
+#include "block_hadamard.h"
+#include "rounds.h"
 #include "dense.h"
 #include "residual.h"
-// clang-format on
+#include "quantize.h"
+
+template <class C, void (*SINGLE)(const C&), void (*DOUBLE)(const C&)>
+void by_precision(const void* fields) {
+    const C call = read<C>(fields);
+    call.x.dtype == FLOAT64 ? DOUBLE(call) : SINGLE(call);
+}
+
+template <class C, void (*SINGLE)(const C&), void (*DOUBLE)(const C&) = SINGLE>
+constexpr Kernel kernel(const char* name) {
+    return {name, sizeof(C), by_precision<C, SINGLE, DOUBLE>};
+}
 
 }  // namespace
 
-const Kernels KERNELS = {
-    [](const Scatter& c) { c.is_double() ? scatter<double>(c) : scatter<float>(c); },
-    [](const Scatter& c, const i64* at) { c.is_double() ? entries<double>(c, at) : entries<float>(c, at); },
-    [](const Hadamard& c) { c.is_double() ? hadamard<double>(c) : hadamard<float>(c); },
-    [](const Dense& c) { c.is_double() ? dense<double>(c) : dense<float>(c); },
-    [](const Dense& c) { c.is_double() ? dense_matrix<double>(c) : dense_matrix<float>(c); },
-    [](const Residual& c) { c.is_double() ? residual<double>(c) : residual<float>(c); },
+// It is built at compile time: loading the module must run no instruction that the processor may lack.
+constexpr Kernels KERNELS = {
+    kernel<Scatter, scatter<float>, scatter<double>>("scatter"),
+    kernel<ListedScatter, entries<float>, entries<double>>("entries"),
+    kernel<ListedScatter, add_entries<float>, add_entries<double>>("add_entries"),
+    kernel<Call, zero>("zero"),
+    kernel<Hadamard, hadamard<float>, hadamard<double>>("hadamard"),
+    kernel<Hadamard, block_hadamard<float>, block_hadamard<double>>("block_hadamard"),
+    kernel<Rounds, rounds<float>, rounds<double>>("rounds"),
+    kernel<Dense, dense<float>, dense<double>>("dense"),
+    kernel<Dense, dense_matrix<float>, dense_matrix<double>>("dense_matrix"),
+    kernel<Residual, residual<float>, residual<double>>("residual"),
+    kernel<Encode, encode>("encode"),
+    kernel<Score, score>("score"),
 };

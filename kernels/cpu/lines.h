@@ -12,7 +12,7 @@ using Shorts = Like<uint16_t, float>;
 
 INLINE Words widen(Shorts v) {
 #if VECTOR_BYTES == 64
-    return Words(_mm512_cvtepu16_epi32(__m256i(v)));
+    return Words(_mm512_maskz_cvtepu16_epi32(0xFFFF, __m256i(v)));
 #elif VECTOR_BYTES == 32
     return Words(_mm256_cvtepu16_epi32(__m128i(v)));
 #else

@@ -1,22 +1,20 @@
 // The Python module. It takes pointers and sizes, which binding.py has checked, and links no PyTorch.
 #include <Python.h>
 #include <pthread.h>
-#include <sys/mman.h>
 
 #include "call.h"
 
-void advise_huge_pages(void* data, size_t bytes) {
-#if defined(MADV_HUGEPAGE)
-    constexpr uintptr_t PAGE = 4096;
-    const uintptr_t skip = -uintptr_t(data) % PAGE;
-    if (bytes >= 4 << 20) madvise(static_cast<char*>(data) + skip, (bytes - skip) / PAGE * PAGE, MADV_HUGEPAGE);
-#endif
-}
-
 namespace {
+
+#if defined(_OPENMP)
+constexpr bool OPENMP = true;
+#else
+constexpr bool OPENMP = false;
+#endif
 
 const Kernels* kernels = &baseline_kernels;
 bool forked = false;  // OpenMP's threads do not survive a fork, and waiting for them would hang
+PyObject* data_ptr;   // the name of the method
 
 const Kernels* supported(const char* name) {
 #if defined(__x86_64__)
@@ -29,43 +27,53 @@ const Kernels* supported(const char* name) {
     return std::strcmp(name, "baseline") ? nullptr : &baseline_kernels;
 }
 
-// Reads positional arguments in order.
-struct Arguments {
-    PyObject* tuple;
-    Py_ssize_t next = 0;
+// The fields of a call, flattened from nested tuples. A tensor stands for its address, and None for null.
+struct Fields {
+    std::array<u64, 48> words = {};
+    size_t count = 0;
 
-    template <class T>
-    void read(T& value) {
-        PyObject* item = PyErr_Occurred() ? nullptr : PyTuple_GetItem(tuple, next++);
-        if (!item) return;
-        if constexpr (std::is_pointer_v<T>) value = static_cast<T>(PyLong_AsVoidPtr(item));
-        else if constexpr (std::is_floating_point_v<T>) value = PyFloat_AsDouble(item);
-        else value = T(PyLong_AsUnsignedLongLongMask(item));
-    }
-    void read(Lines& t) {
-        (*this)(t.data, t.dtype, t.outer, t.length, t.inner, t.outer_stride, t.stride, t.inner_stride);
-    }
-    void read(Call& c) {
-        (*this)(c.x, c.out, c.source.seed, c.source.purpose, c.source.independence, c.start, c.adjoint, c.threads,
-                c.scale);
-    }
-    template <class... T>
-    void operator()(T&... values) {
-        (read(values), ...);
+    void add(PyObject* item) {
+        if (PyErr_Occurred()) return;
+        if (PyTuple_Check(item)) {
+            for (Py_ssize_t i = 0; i < PyTuple_Size(item); i++) add(PyTuple_GetItem(item, i));
+            return;
+        }
+        u64& word = words[count++ % words.size()];
+        if (PyLong_Check(item)) word = PyLong_AsUnsignedLongLongMask(item);
+        else if (PyFloat_Check(item)) {
+            const double value = PyFloat_AsDouble(item);
+            std::memcpy(&word, &value, sizeof word);
+        } else if (item != Py_None) {
+            PyObject* address = PyObject_CallMethodObjArgs(item, data_ptr, nullptr);
+            if (address) word = PyLong_AsUnsignedLongLongMask(address);
+            Py_XDECREF(address);
+        }
     }
 };
 
-template <class Body>
-PyObject* run(Call& c, Body body) {
+// run(name, fields)
+PyObject* run(PyObject*, PyObject* arguments) {
+    const char* name;
+    PyObject* nested;
+    if (!PyArg_ParseTuple(arguments, "sO", &name, &nested)) return nullptr;
+    Fields fields;
+    fields.add(nested);
     if (PyErr_Occurred()) return nullptr;
-    if (forked) c.threads = 1;
+    auto kernel = std::find_if(kernels->begin(), kernels->end(), [&](auto& k) { return !std::strcmp(k.name, name); });
+    if (kernel == kernels->end() || kernel->call_bytes != fields.count * sizeof(u64))
+        return PyErr_Format(PyExc_TypeError, "no kernel %s takes %zu fields: rebuild torchsketch", name, fields.count);
+
+    Call call;
+    std::memcpy(&call, fields.words.data(), sizeof call);
+    if (OPENMP && forked) call.threads = 1;
+    std::memcpy(fields.words.data(), &call, sizeof call);
     bool out_of_memory = false;
     Py_BEGIN_ALLOW_THREADS;
     try {
-        const Lines& t = c.out;
+        const Lines& t = call.out;
         const i64 last = (t.outer - 1) * t.outer_stride + (t.length - 1) * t.stride + (t.inner - 1) * t.inner_stride;
         advise_huge_pages(t.data, (last + 1) * t.itemsize());
-        body();
+        kernel->run(fields.words.data());
     } catch (const std::bad_alloc&) {
         out_of_memory = true;
     }
@@ -73,52 +81,25 @@ PyObject* run(Call& c, Body body) {
     return out_of_memory ? PyErr_NoMemory() : Py_BuildValue("");
 }
 
-PyObject* scatter(PyObject*, PyObject* tuple) {
-    Scatter c{};
-    const i64* columns = nullptr;
-    Arguments{tuple}(static_cast<Call&>(c), c.rows, c.blocks, c.prime, c.power, c.indices, columns);
-    return run(c, [&] { columns ? kernels->entries(c, columns) : kernels->scatter(c); });
-}
-
-PyObject* hadamard(PyObject*, PyObject* tuple) {
-    Hadamard c{};
-    Arguments{tuple}(static_cast<Call&>(c), c.window, c.samples, c.rows);
-    return run(c, [&] { kernels->hadamard(c); });
-}
-
-PyObject* dense(PyObject*, PyObject* tuple) {
-    Dense c{};
-    i64 matrix_only = 0;
-    Arguments{tuple}(static_cast<Call&>(c), c.rows, c.gaussian, matrix_only);
-    return run(c, [&] { matrix_only ? kernels->dense_matrix(c) : kernels->dense(c); });
-}
-
-PyObject* residual(PyObject*, PyObject* tuple) {
-    Residual c{};
-    Arguments{tuple}(c.x, c.out, c.threads, c.vector, c.residual);
-    return run(c, [&] { kernels->residual(c); });
-}
-
 // Switches to an instruction set, and returns whether this processor has it.
-PyObject* select_instructions(PyObject*, PyObject* tuple) {
+PyObject* select_instructions(PyObject*, PyObject* arguments) {
     const char* name;
-    if (!PyArg_ParseTuple(tuple, "s", &name)) return nullptr;
+    if (!PyArg_ParseTuple(arguments, "s", &name)) return nullptr;
     const Kernels* found = supported(name);
     if (found) kernels = found;
     return PyBool_FromLong(found != nullptr);
 }
 
-PyMethodDef methods[] = {{"scatter", scatter, METH_VARARGS, nullptr},
-                         {"hadamard", hadamard, METH_VARARGS, nullptr},
-                         {"dense", dense, METH_VARARGS, nullptr},
-                         {"residual", residual, METH_VARARGS, nullptr},
-                         {"select", select_instructions, METH_VARARGS, nullptr},
-                         {}};
-PyModuleDef module = {PyModuleDef_HEAD_INIT, "_native", nullptr, -1, methods};
+PyMethodDef methods[] = {
+    {"run", run, METH_VARARGS, nullptr}, {"select", select_instructions, METH_VARARGS, nullptr}, {}};
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_native", nullptr, -1, methods};
 
 }  // namespace
 
 PyMODINIT_FUNC PyInit__native() {
     pthread_atfork(nullptr, nullptr, [] { forked = true; });
-    return PyModule_Create(&module);
+    data_ptr = PyUnicode_InternFromString("data_ptr");
+    PyObject* module = data_ptr ? PyModule_Create(&definition) : nullptr;
+    if (module && PyModule_AddIntConstant(module, "openmp", OPENMP) < 0) Py_CLEAR(module);
+    return module;
 }

@@ -14,7 +14,7 @@ using Vec = typename VectorOf<T, LANES<T>>::type;
 template <class E, class T>
 using Like = typename VectorOf<E, LANES<T>>::type;
 template <class T>
-using Bits = std::conditional_t<sizeof(T) == 4, int32_t, i64>;
+using Bits = std::conditional_t<sizeof(T) == 1, int8_t, std::conditional_t<sizeof(T) == 4, int32_t, i64>>;
 
 template <class V>
 INLINE V read(const void* from) {
@@ -75,6 +75,29 @@ INLINE void transpose(Vec<T>* v) {
     }
 }
 
+// Lane r of the result is the sum of the lanes of v[r].
+template <class T, int H = 1>
+INLINE Vec<T> lane_sums(Vec<T>* v) {
+    constexpr int L = LANES<T>;
+    if constexpr (H == L) return v[0];
+    else {
+        UNROLL for (int i = 0; i < L; i += 2 * H) v[i] =
+            shuffle<T, SwapBlocks<L, H, false>>(v[i], v[i + H]) + shuffle<T, SwapBlocks<L, H, true>>(v[i], v[i + H]);
+        return lane_sums<T, 2 * H>(v);
+    }
+}
+
+template <class V>
+INLINE bool any(V mask) {
+#if VECTOR_BYTES == 32
+    return _mm256_movemask_ps(__m256(mask));
+#else
+    u64 found = 0;
+    UNROLL for (int i = 0; i < LANES<u64>; i++) found |= Vec<u64>(mask)[i];
+    return found;
+#endif
+}
+
 // The high halves of the 64-bit products.
 INLINE Vec<u32> multiply_high(Vec<u32> a, u32 b) {
 #if VECTOR_BYTES == 64
@@ -85,6 +108,44 @@ INLINE Vec<u32> multiply_high(Vec<u32> a, u32 b) {
     auto times = [&](Vec<u64> v) { return (v & 0xFFFFFFFF) * b; };
 #endif
     return Vec<u32>(times(Vec<u64>(a)) >> 32 | (times(Vec<u64>(a) >> 32) & 0xFFFFFFFF00000000));
+}
+
+// Looks bytes under 16 up in a table, which repeats every 16 lanes.
+INLINE Vec<u8> look_up(Vec<u8> table, Vec<u8> index) {
+#if VECTOR_BYTES == 64
+    return Vec<u8>(_mm512_shuffle_epi8(__m512i(table), __m512i(index)));
+#elif VECTOR_BYTES == 32
+    return Vec<u8>(_mm256_shuffle_epi8(__m256i(table), __m256i(index)));
+#elif defined(__aarch64__)
+    return Vec<u8>(vqtbl1q_u8(uint8x16_t(table), uint8x16_t(index)));
+#else
+    Vec<u8> found;
+    UNROLL for (int i = 0; i < LANES<u8>; i++) found[i] = table[index[i]];
+    return found;
+#endif
+}
+
+// Each lane is the sum of four products of a byte under 128 from a, and a signed byte from b.
+INLINE Vec<int32_t> dot_fours(Vec<u8> a, Vec<u8> b) {
+#if VECTOR_BYTES == 64
+    return Vec<int32_t>(_mm512_madd_epi16(_mm512_maddubs_epi16(__m512i(a), __m512i(b)), _mm512_set1_epi16(1)));
+#elif VECTOR_BYTES == 32
+    return Vec<int32_t>(_mm256_madd_epi16(_mm256_maddubs_epi16(__m256i(a), __m256i(b)), _mm256_set1_epi16(1)));
+#else
+    using Pairs = Vec<int16_t>;
+    const Pairs twos = (Pairs(a) & 0xFF) * (Pairs(Vec<uint16_t>(b) << 8) >> 8) + (Pairs(a) >> 8) * (Pairs(b) >> 8);
+    return (Vec<int32_t>(Vec<u32>(twos) << 16) >> 16) + (Vec<int32_t>(twos) >> 16);
+#endif
+}
+
+// For lanes from 0 to 127.
+INLINE Like<u8, int32_t> narrow_to_bytes(Vec<int32_t> v) {
+#if VECTOR_BYTES == 32
+    const __m128i shorts = _mm_packs_epi32(_mm256_castsi256_si128(__m256i(v)), _mm256_extracti128_si256(__m256i(v), 1));
+    return Like<u8, int32_t>(_mm_cvtsi128_si64(_mm_packs_epi16(shorts, shorts)));
+#else
+    return __builtin_convertvector(v, Like<u8, int32_t>);
+#endif
 }
 
 #if VECTOR_BYTES < 64

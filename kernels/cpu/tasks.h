@@ -17,7 +17,7 @@ class Buffer {
 };
 
 // Runs task(index, scratch) for each index. Every thread has its own `scratch_size` elements, which are
-// allocated here because an exception cannot leave an OpenMP region.
+// allocated here because an exception cannot leave a thread.
 template <class T, class Task>
 void run_tasks(i64 tasks, i64 threads, i64 scratch_size, Task task) {
     threads = std::max<i64>(1, std::min(threads, tasks));
@@ -31,8 +31,12 @@ void run_tasks(i64 tasks, i64 threads, i64 scratch_size, Task task) {
             for (i64 index = first; index < std::min(first + batch, tasks); index++) task(index, mine);
     };
     if (threads == 1) return work();
+#if defined(_OPENMP)
 #pragma omp parallel num_threads(threads)
     work();
+#else
+    run_on_threads(threads, &work, [](void* body) { (*static_cast<decltype(work)*>(body))(); });
+#endif
 }
 
 // Into how many parts to cut the columns, so that few panels of lines still occupy the threads. The

@@ -1,5 +1,22 @@
-"""Plain PyTorch on any device: the readable definition of each operator."""
+"""Plain PyTorch on any device: the readable definition of each kernel."""
 
-from . import dense, hadamard, scatter
+from ..backend import Backend, Costs
+from ..tiles import TILE
+from . import block_hadamard, dense, hadamard, quantize, rotation, scatter
 
-__all__ = ["dense", "hadamard", "scatter"]
+BACKEND = Backend(
+    name="reference",
+    # Each step is a pass of PyTorch's over memory, so a kept matrix nearly always wins.
+    costs=Costs(call=1e7, matrix_byte=2, half_product=None, update=50, word=1000, normal=3000, butterfly=2000, fft=200),
+    tile=TILE // 4,
+    scatter=scatter.multiply,
+    dense=dense.multiply,
+    hadamard=hadamard.multiply,
+    block_hadamard=block_hadamard.multiply,
+    rotation=rotation.multiply,
+    dense_matrix=dense.fill_matrix,
+    entries=scatter.entries,
+    peaks=scatter.peaks,
+    encode=quantize.encode,
+    score=quantize.score,
+)

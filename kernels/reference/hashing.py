@@ -5,11 +5,15 @@ right shifts are masked.
 """
 
 import math
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from ..plans import PRIME, REFINED
+from ..tiles import TILE, ceil_div, spans
+
+Bits = TypeVar("Bits", Tensor, int)
 
 
 def signed(bits: int) -> int:
@@ -20,24 +24,37 @@ def signed(bits: int) -> int:
 GOLDEN = signed(0x9E3779B97F4A7C15)
 
 
-def _shift(z: Tensor, by: int) -> Tensor:
+def _times(z: Bits, factor: int) -> Bits:
+    return signed(z * factor) if isinstance(z, int) else z * signed(factor)
+
+
+def _shift(z: Bits, by: int) -> Bits:
     return (z >> by) & (2 ** (64 - by) - 1)
 
 
-def _mix(z: Tensor) -> Tensor:
+def mix(z: Bits) -> Bits:
     """SplitMix64's finaliser, a bijection."""
-    z = (z ^ _shift(z, 30)) * signed(0xBF58476D1CE4E5B9)
-    z = (z ^ _shift(z, 27)) * signed(0x94D049BB133111EB)
+    z = _times(z ^ _shift(z, 30), 0xBF58476D1CE4E5B9)
+    z = _times(z ^ _shift(z, 27), 0x94D049BB133111EB)
     return z ^ _shift(z, 31)
 
 
-def draw(key: Tensor, counter: Tensor | int) -> Tensor:
-    """64 random bits. They also serve as a further key."""
-    return _mix(key ^ (signed(counter * GOLDEN) if isinstance(counter, int) else counter * GOLDEN))
+def draw(key: Tensor | int, counter: Tensor | int) -> Any:
+    """64 random bits, as a tensor if either argument is one. They also serve as a further key."""
+    return mix(key ^ _times(counter, GOLDEN))  # type: ignore[type-var]
 
 
-def lane_key(seed: Tensor, purpose: int, lane: Tensor | int) -> Tensor:
-    return draw(draw(_mix(seed + GOLDEN), purpose), lane)
+class Source(NamedTuple):
+    """The random words of one seed and purpose. They have a lane and an index."""
+
+    seed: int
+    purpose: int
+    independence: int = 0  # if set, words come from a polynomial, and any so many are independent
+    lanes: int = 1  # how many share that polynomial
+
+    @property
+    def key(self) -> int:
+        return draw(mix(signed(self.seed + GOLDEN)), int(self.purpose))
 
 
 def _multiply(a: Tensor, b: Tensor, bits: int) -> Tensor:
@@ -57,14 +74,13 @@ def polynomial(coefficients: Tensor, point: Tensor, prime: int = PRIME) -> Tenso
     return value
 
 
-def words(
-    seed: Tensor, purpose: int, lane: Tensor | int, index: Tensor, independence: int = 0, lanes: int = 1
-) -> Tensor:
-    """32 random bits for each lane and index. With ``independence=t``, any t words are independent."""
-    if independence:
-        coefficients = _shift(draw(lane_key(seed, purpose, 0), torch.arange(independence, device=seed.device)), 3)
-        return polynomial(coefficients, index * lanes + lane) & 0xFFFFFFFF
-    return (draw(lane_key(seed, purpose, lane), index >> 1) >> (32 * (index & 1))) & 0xFFFFFFFF
+def words(source: Source, index: Tensor, *, lane: Tensor | int = 0) -> Tensor:
+    """32 random bits for each lane and index."""
+    if source.independence:
+        terms = torch.arange(source.independence, device=index.device)
+        coefficients = _shift(draw(draw(source.key, 0), terms), 3)
+        return polynomial(coefficients, index * source.lanes + lane) & 0xFFFFFFFF
+    return (draw(draw(source.key, lane), index >> 1) >> (32 * (index & 1))) & 0xFFFFFFFF
 
 
 def sign(word: Tensor, dtype: torch.dtype) -> Tensor:
@@ -72,17 +88,19 @@ def sign(word: Tensor, dtype: torch.dtype) -> Tensor:
     return (1 - 2 * (word & 1)).to(dtype)
 
 
-def signs(
-    seed: Tensor,
-    purpose: int,
-    lane: Tensor | int,
-    index: Tensor,
-    dtype: torch.dtype,
-    independence: int = 0,
-    lanes: int = 1,
-) -> Tensor:
+def signs(source: Source, index: Tensor, dtype: torch.dtype, *, lane: Tensor | int = 0) -> Tensor:
     """Random signs, 32 to a word."""
-    return sign(words(seed, purpose, lane, index >> 5, independence, lanes) >> (index & 31), dtype)
+    return sign(words(source, index >> 5, lane=lane) >> (index & 31), dtype)
+
+
+def sign_run(source: Source, first: int, count: int, device: torch.device, *, lane: int = 0) -> Tensor:
+    """``count`` consecutive signs as int8, from a multiple of 32 on. Each word is hashed only once."""
+    run = torch.empty(ceil_div(count, 32), 32, dtype=torch.int8, device=device)
+    bit = torch.arange(32, dtype=torch.int32, device=device)
+    for span in spans(len(run), TILE // 32):
+        word = words(source, first // 32 + torch.arange(span.start, span.stop, device=device), lane=lane)
+        run[span] = sign(word.int()[:, None] >> bit, torch.int8)
+    return run.flatten()[:count]
 
 
 def exponential(coarse: Tensor, fine: Tensor | None, dtype: torch.dtype) -> Tensor:
@@ -95,9 +113,9 @@ def exponential(coarse: Tensor, fine: Tensor | None, dtype: torch.dtype) -> Tens
     return (u - (1 - rest)) - rest.log()  # the first term restores what rounding took from `rest`
 
 
-def normals(seed: Tensor, purpose: int, lane: Tensor | int, index: Tensor, dtype: torch.dtype) -> Tensor:
+def normals(source: Source, index: Tensor, dtype: torch.dtype, *, lane: Tensor | int) -> Tensor:
     """Standard normals by Box-Muller: one draw gives indices 2m and 2m + 1."""
-    bits = draw(lane_key(seed, purpose, lane), index >> 1)
+    bits = draw(draw(source.key, lane), index >> 1)
     low, high = bits & 0xFFFFFFFF, _shift(bits, 32)
     radius = (2 * exponential(low, None, dtype)).sqrt() * sign(high, dtype)
     angle = (((high >> 1) - 2**30).to(dtype) + 0.5) * (math.pi * 2.0**-31)

@@ -1,5 +1,7 @@
 """Products with a Gaussian or sign matrix whose tiles are generated in registers, straight into ``tl.dot``."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -8,14 +10,20 @@ import triton.language as tl
 from triton.language import target_info
 
 from ..plans import Dense
-from ..reference.dense import matrix, multiply, worth_keeping
-from ..tiles import wide
+from ..tables import Seed
+from ..tiles import accumulator_dtype, ceil_div
 from . import hashing
-from .launch import FULL_GPU, at, ceil_div, fit, launch, lines_last, locate, strides_of, widen
+from .launch import FULL_GPU, INTERPRETED, at, count_tiles, launch, lines_last, locate, tile_size, to_accumulator, view
 
-COLUMNS = tl.constexpr(32)  # in a tile: one word of signs
-BLAS_LINES = 256  # from here on, float32 and float64 are faster through BLAS and a kept matrix
-INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
+COLUMNS = tl.constexpr(32)  # in a strip: one word of signs
+WRITTEN_ROWS = 16  # in a tile of the matrix that is written out
+
+
+class Kind(NamedTuple):
+    """The fields of a plan that a kernel is compiled for."""
+
+    gaussian: bool
+    independence: int
 
 
 @triton.constexpr_function
@@ -28,12 +36,12 @@ def _tile(
     key: tl.tensor, row: tl.tensor, strip: tl.tensor, rows: tl.tensor, KIND: tl.constexpr, DTYPE: tl.constexpr
 ) -> tl.tensor:
     """Unscaled entries ``(len(row), COLUMNS)``, from column ``strip * COLUMNS`` on."""
-    if KIND[0]:
+    if KIND.gaussian:
         pair = strip * (COLUMNS // 2) + tl.arange(0, COLUMNS // 2)
         even, odd = hashing.normal_pairs(hashing.draw(hashing.draw(key, row)[:, None], pair[None, :]), DTYPE)
         entries = tl.interleave(even, odd)
     else:
-        word = hashing.words(key, row, strip, KIND[1], rows)
+        word = hashing.words(key, row, strip, KIND.independence, rows)
         entries = tl.where(((word[:, None] >> tl.arange(0, COLUMNS).to(tl.uint32)[None, :]) & 1) == 0, 1.0, -1.0)
     return entries
 
@@ -75,52 +83,87 @@ def _accumulate(
     return total
 
 
-@triton.jit(do_not_specialize=["purpose", "parts"])
+@triton.jit(do_not_specialize=["key", "parts"])
 def _project(
-    seed: tl.tensor, purpose: tl.tensor, rows: tl.tensor, scale: tl.float64, KIND: tl.constexpr,
-    x: tl.tensor, x_strides: tl.tuple, out: tl.tensor, out_strides: tl.tuple,
-    start: tl.tensor, length: tl.tensor, lines: tl.tensor, parts: tl.tensor, part_stride: tl.tensor,
-    ROWS: tl.constexpr, LINES: tl.constexpr, TF32: tl.constexpr,
-) -> None:  # fmt: skip
+    x: tl.tuple,
+    sums: tl.tuple,  # with a group for each group and part
+    key: tl.int64,
+    rows: tl.tensor,
+    scale: tl.float64,
+    start: tl.tensor,
+    length: tl.tensor,
+    lines: tl.tensor,
+    parts: tl.tensor,
+    KIND: tl.constexpr,
+    ROWS: tl.constexpr,
+    LINES: tl.constexpr,
+    TF32: tl.constexpr,
+) -> None:
     """Each of ``parts`` programs takes its share of the strips, and writes a sum of its own."""
-    tile, panel, rest = locate(tl.cdiv(rows, ROWS), tl.cdiv(lines, LINES))
+    tile, panel, rest = locate(count_tiles(rows, ROWS), count_tiles(lines, LINES))
     group, part = rest // parts, rest % parts
     row, line = tile * ROWS + tl.arange(0, ROWS), panel * LINES + tl.arange(0, LINES)[None, :]
-    key, total = hashing.purpose_key(seed, purpose), widen(tl.zeros((ROWS, LINES), x.dtype.element_ty))
+    total = to_accumulator(tl.zeros((ROWS, LINES), x.data.dtype.element_ty))
     strip = start // COLUMNS + part
     while strip * COLUMNS - start < length:
         position = strip * COLUMNS - start + tl.arange(0, COLUMNS)[:, None]
         inside = (position >= 0) & (position < length) & (line < lines)
-        values = tl.load(at(x, x_strides, group, position, line), inside, other=0.0)
-        total = _accumulate(_tile(key, row, strip, rows, KIND, total.dtype), values, total, KIND[0], TF32)
+        values = tl.load(at(x, group, position, line), inside, other=0.0)
+        total = _accumulate(_tile(key, row, strip, rows, KIND, total.dtype), values, total, KIND.gaussian, TF32)
         strip += parts
-    pointers = at(out + part * part_stride, out_strides, group, row[:, None], line)
-    tl.store(pointers, total * tl.full((), scale, total.dtype), (row[:, None] < rows) & (line < lines))
+    total *= tl.full((), scale, total.dtype)
+    tl.store(at(sums, rest, row[:, None], line), total, (row[:, None] < rows) & (line < lines))
 
 
-@triton.jit(do_not_specialize=["purpose", "strips"])
+@triton.jit(do_not_specialize=["key", "strips"])
 def _lift(
-    seed: tl.tensor, purpose: tl.tensor, rows: tl.tensor, scale: tl.float64, KIND: tl.constexpr,
-    y: tl.tensor, y_strides: tl.tuple, out: tl.tensor, out_strides: tl.tuple,
-    start: tl.tensor, length: tl.tensor, lines: tl.tensor, strips: tl.tensor,
-    ROWS: tl.constexpr, LINES: tl.constexpr, TF32: tl.constexpr,
-) -> None:  # fmt: skip
+    y: tl.tuple,
+    out: tl.tuple,
+    key: tl.int64,
+    rows: tl.tensor,
+    scale: tl.float64,
+    start: tl.tensor,
+    length: tl.tensor,
+    lines: tl.tensor,
+    strips: tl.tensor,
+    KIND: tl.constexpr,
+    ROWS: tl.constexpr,
+    LINES: tl.constexpr,
+    TF32: tl.constexpr,
+) -> None:
     """The adjoint: a program takes one strip, and every row."""
-    tile, panel, group = locate(strips, tl.cdiv(lines, LINES))
+    tile, panel, group = locate(strips, count_tiles(lines, LINES))
     strip, line = start // COLUMNS + tile, panel * LINES + tl.arange(0, LINES)[None, :]
-    key, total = hashing.purpose_key(seed, purpose), widen(tl.zeros((COLUMNS, LINES), y.dtype.element_ty))
+    total = to_accumulator(tl.zeros((COLUMNS, LINES), y.data.dtype.element_ty))
     first = tl.zeros((), tl.int64)
     while first < rows:
         row = first + tl.arange(0, ROWS)
-        values = tl.load(at(y, y_strides, group, row[:, None], line), (row[:, None] < rows) & (line < lines), other=0.0)
-        total = _accumulate(_tile(key, row, strip, rows, KIND, total.dtype).T, values, total, KIND[0], TF32)
+        values = tl.load(at(y, group, row[:, None], line), (row[:, None] < rows) & (line < lines), other=0.0)
+        total = _accumulate(_tile(key, row, strip, rows, KIND, total.dtype).T, values, total, KIND.gaussian, TF32)
         first += ROWS
     position = strip * COLUMNS - start + tl.arange(0, COLUMNS)[:, None]
     inside = (position >= 0) & (position < length) & (line < lines)
-    tl.store(at(out, out_strides, group, position, line), total * tl.full((), scale, total.dtype), inside)
+    tl.store(at(out, group, position, line), total * tl.full((), scale, total.dtype), inside)
 
 
-def _largest_tile(itemsize: int, gaussian: bool, adjoint: bool) -> tuple[int, int]:
+@triton.jit(do_not_specialize=["key", "rows"])
+def _write_matrix(
+    matrix: tl.tensor,
+    key: tl.int64,
+    rows: tl.tensor,
+    scale: tl.float64,
+    length: tl.tensor,
+    KIND: tl.constexpr,
+    ROWS: tl.constexpr,
+) -> None:
+    strip, tile, _ = locate(count_tiles(length, COLUMNS), count_tiles(rows, ROWS))
+    row, column = tile * ROWS + tl.arange(0, ROWS), strip * COLUMNS + tl.arange(0, COLUMNS)[None, :]
+    factor = tl.full((), scale, tl.float64 if matrix.dtype.element_ty == tl.float64 else tl.float32)
+    entries = _tile(key, row, strip, rows, KIND, factor.dtype) * factor
+    tl.store(matrix + row[:, None] * length + column, entries, (row[:, None] < rows) & (column < length))
+
+
+def _largest_tile(itemsize: int, *, gaussian: bool, adjoint: bool) -> tuple[int, int]:
     """Its rows and lines. Larger ones spill registers on some target."""
     if itemsize == 8:
         return 16, 16
@@ -131,25 +174,45 @@ def _largest_tile(itemsize: int, gaussian: bool, adjoint: bool) -> tuple[int, in
     return 32 if adjoint else 64, 64
 
 
-def dense(x: Tensor, out: Tensor, seed: Tensor, plan: Dense, start: int, adjoint: bool) -> None:
-    length = (out if adjoint else x).shape[1]
-    if x.itemsize >= 4 and x.shape[0] * x.shape[2] >= BLAS_LINES and worth_keeping(plan, start, length, x.dtype):
-        return multiply(x, out, matrix(seed, plan, length, x.dtype), adjoint)
+def _matrix_arguments(seed: Seed, plan: Dense) -> dict[str, object]:
+    key, kind = hashing.key_of(seed.value, plan.purpose), Kind(plan.gaussian, plan.independence)
+    return {"key": key, "rows": plan.out_features, "scale": plan.scale, "KIND": kind}
+
+
+def fill_matrix(seed: Seed, plan: Dense, matrix: Tensor) -> None:
+    rows, length = matrix.shape
+    programs = ceil_div(rows, WRITTEN_ROWS) * ceil_div(length, COLUMNS.value)
+    launch(
+        _write_matrix,
+        matrix.device,
+        programs,
+        matrix=matrix,
+        length=length,
+        ROWS=WRITTEN_ROWS,
+        **_matrix_arguments(seed, plan),
+    )
+
+
+def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Dense, *, start: int, adjoint: bool) -> None:
     x, out = lines_last(x, out)
-    groups, _, lines = x.shape
-    tf32 = x.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision == "tf32"
-    depth, most = _largest_tile(x.itemsize, plan.gaussian, adjoint)
-    width = max(fit(lines, most), 16)
+    groups, length, lines = (out if adjoint else x).shape
+    depth, most = _largest_tile(x.itemsize, gaussian=plan.gaussian, adjoint=adjoint)
+    width = max(tile_size(lines, most), 16)
     panels, strips = groups * ceil_div(lines, width), ceil_div(start % COLUMNS.value + length, COLUMNS.value)
-    named = (seed, plan.purpose, plan.out_features, plan.scale, (plan.gaussian, plan.independence), x, strides_of(x))
-    tiling = (depth, width, tf32)
+    arguments = {
+        **_matrix_arguments(seed, plan),
+        "start": start,
+        "length": length,
+        "lines": lines,
+        "ROWS": depth,
+        "LINES": width,
+        "TF32": x.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision == "tf32",
+    }
     if adjoint:
-        return launch(_lift, panels * strips, *named, out, strides_of(out), start, length, lines, strips, *tiling)
+        return launch(_lift, x.device, panels * strips, y=view(x), out=view(out), strips=strips, **arguments)
     tiles = panels * ceil_div(plan.out_features, depth)
     parts = max(min(2 * FULL_GPU // tiles, strips // 8), 1)
-    sums = out[None] if parts == 1 else x.new_empty(parts, *out.shape, dtype=wide(x.dtype))
-    launch(
-        _project, tiles * parts, *named, sums, strides_of(sums[0]), start, length, lines, parts, sums.stride(0), *tiling
-    )
+    sums = out if parts == 1 else x.new_empty(groups * parts, *out.shape[1:], dtype=accumulator_dtype(x.dtype))
+    launch(_project, x.device, tiles * parts, x=view(x), sums=view(sums), parts=parts, **arguments)
     if parts > 1:
-        out.copy_(sums.sum(0))
+        out.copy_(sums.unflatten(0, (groups, parts)).sum(1))

@@ -1,17 +1,25 @@
 """The random values that ``reference/hashing.py`` defines, inside a kernel. Keys and draws are uint64."""
 
+import functools
 import math
 
 import triton
 import triton.language as tl
 
 from .. import plans
+from ..reference.hashing import Source
 
 GOLDEN = tl.constexpr(0x9E3779B97F4A7C15)
 PRIME = tl.constexpr(plans.PRIME)
 REFINED = tl.constexpr(plans.REFINED)
 ULP = tl.constexpr(2.0**-31)
 PI = tl.constexpr(math.pi)
+
+
+@functools.lru_cache(maxsize=1024)
+def key_of(seed: int, purpose: int) -> int:
+    """What a kernel is given in place of the seed, as an int64."""
+    return Source(seed, purpose).key
 
 
 @triton.jit
@@ -23,13 +31,7 @@ def _mix(z: tl.tensor) -> tl.tensor:
 
 @triton.jit
 def draw(key: tl.tensor, counter: tl.tensor) -> tl.tensor:
-    return _mix(key ^ (tl.cast(counter, tl.uint64) * GOLDEN))
-
-
-@triton.jit
-def purpose_key(seed: tl.tensor, purpose: tl.tensor) -> tl.tensor:
-    """Reads the seed on the device, so that the host never waits for it."""
-    return draw(_mix(tl.load(seed).to(tl.uint64) + GOLDEN), purpose)
+    return _mix(key.to(tl.uint64) ^ (tl.cast(counter, tl.uint64) * GOLDEN))
 
 
 @triton.jit

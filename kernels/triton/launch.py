@@ -1,7 +1,7 @@
 """What every launch has in common."""
 
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,15 +10,37 @@ import triton
 import triton.language as tl
 
 from ..plans import next_power_of_two
+from ..tiles import ceil_div
 
 FULL_GPU = 512  # programs: a few for each multiprocessor of the largest GPUs
+COPY_TILE = 2048  # elements: sixteen for each thread
+INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
 
-def launch(kernel: Any, programs: int, *arguments: Any, **options: Any) -> None:
-    """Run on the first tensor's device. The grid has one axis, because the other two stop at 65,535."""
-    device = arguments[0].device
+class View(NamedTuple):
+    """A ``(groups, length, lines)`` tensor, as a kernel takes it."""
+
+    data: Tensor
+    group_stride: int
+    stride: int
+    line_stride: int
+
+
+def view(x: Tensor) -> View:
+    """An axis of one element gets stride 0. Its own stride could hide from Triton that accesses are aligned."""
+    return View(x, *(stride if size > 1 else 0 for size, stride in zip(x.shape, x.stride(), strict=True)))
+
+
+def launch(kernel: Any, device: torch.device, programs: int, /, **arguments: Any) -> None:
+    """The grid has one axis, because the other two stop at 65,535."""
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
-        kernel[(programs,)](*arguments, **options)
+        kernel[(programs,)](**arguments)
+
+
+def multiprocessors(device: torch.device) -> int:
+    """Tensors that are on no GPU, as in the interpreter, get an A100's count."""
+    on_gpu = device.type == "cuda" and torch.cuda.is_available()
+    return torch.cuda.get_device_properties(device).multi_processor_count if on_gpu else 108
 
 
 def lines_last(x: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
@@ -29,18 +51,20 @@ def lines_last(x: Tensor, *others: Tensor) -> tuple[Tensor, ...]:
     return (x, *others)
 
 
-def strides_of(x: Tensor) -> tuple[int, ...]:
-    """An axis of one element gets stride 0. Its own stride could hide from Triton that accesses are aligned."""
-    return tuple(stride if size > 1 else 0 for size, stride in zip(x.shape, x.stride(), strict=True))
+def side_by_side(x: Tensor) -> bool:
+    """Whether memory runs across the lines, and not along them."""
+    return x.stride(2) == 1 != x.stride(1)
 
 
-def fit(length: int, most: int) -> int:
-    """A tile's side: a power of two that covers ``length``, or else ``most``."""
-    return min(next_power_of_two(length), most)
+def tile_size(length: int, most: int) -> int:
+    """A power of two that covers ``length``, or else ``most``."""
+    return min(next_power_of_two(length), max(most, 1))
 
 
-def ceil_div(a: int, b: int) -> int:
-    return -(-a // b)
+@triton.jit
+def count_tiles(length: tl.tensor, SIZE: tl.constexpr) -> tl.tensor:
+    """For a positive length. ``tl.cdiv`` adds first, which overflows a 32-bit length near its limit."""
+    return (length - 1) // SIZE + 1
 
 
 @triton.jit
@@ -52,32 +76,39 @@ def locate(inner_tiles: tl.tensor, middle_tiles: tl.tensor) -> tuple:
 
 
 @triton.jit
-def at(tensor: tl.tensor, strides: tl.tuple, group: tl.tensor, position: tl.tensor, line: tl.tensor) -> tl.tensor:
-    return tensor + group * strides[0] + position * strides[1] + line * strides[2]
+def at(x: tl.tuple, group: tl.tensor, position: tl.tensor, line: tl.tensor) -> tl.tensor:
+    return x.data + group * x.group_stride + position * x.stride + line * x.line_stride
 
 
 @triton.jit
-def widen(x: tl.tensor) -> tl.tensor:
+def within(position: tl.tensor, length: tl.tensor) -> tl.tensor:
+    """``0 <= position < length`` for an int64, as one comparison: two would stop vector accesses."""
+    return position.to(tl.uint64) < tl.cast(length, tl.uint64)
+
+
+@triton.jit
+def to_accumulator(x: tl.tensor) -> tl.tensor:
     """Convert to the dtype in which sums are kept."""
     return x.to(tl.float64 if x.dtype == tl.float64 else tl.float32)
 
 
 @triton.jit
 def _copy(
-    x: tl.tensor, x_strides: tl.tuple, out: tl.tensor, out_strides: tl.tuple, length: tl.tensor, lines: tl.tensor,
-    LENGTH: tl.constexpr, LINES: tl.constexpr,
-) -> None:  # fmt: skip
-    tile, panel, group = locate(tl.cdiv(length, LENGTH), tl.cdiv(lines, LINES))
-    position, line = tile * LENGTH + tl.arange(0, LENGTH)[:, None], panel * LINES + tl.arange(0, LINES)[None, :]
+    x: tl.tuple, out: tl.tuple, length: tl.tensor, lines: tl.tensor, LENGTH: tl.constexpr, LINES: tl.constexpr
+) -> None:
+    tile, panel, group = locate(count_tiles(length, LENGTH), count_tiles(lines, LINES))
+    position = tile * LENGTH + tl.arange(0, LENGTH)[:, None]
+    line = panel * LINES + tl.arange(0, LINES)[None, :]
     inside = (position < length) & (line < lines)
-    values = tl.load(at(x, x_strides, group, position, line), inside, other=0.0)
-    tl.store(at(out, out_strides, group, position, line), values, inside)
+    values = tl.load(at(x, group, position, line), inside, other=0.0)
+    tl.store(at(out, group, position, line), values, inside)
 
 
 def copy(x: Tensor, out: Tensor) -> Tensor:
     """``out.copy_(x)`` in tiles, so that both sides of a transpose move whole cache lines."""
     groups, length, lines = x.shape
-    width = fit(lines, 64)
-    programs = groups * ceil_div(length, 2048 // width) * ceil_div(lines, width)
-    launch(_copy, programs, x, strides_of(x), out, strides_of(out), length, lines, 2048 // width, width)
+    width = tile_size(lines, 64)
+    depth = COPY_TILE // width
+    programs = groups * ceil_div(length, depth) * ceil_div(lines, width)
+    launch(_copy, x.device, programs, x=view(x), out=view(out), length=length, lines=lines, LENGTH=depth, LINES=width)
     return out

@@ -4,27 +4,31 @@ import pytest
 import torch
 
 import torchsketch as ts
-from torchsketch.kernels import cpu
+from torchsketch.kernels import cpu, reference
+from torchsketch.kernels.codes import Layout, Metric, Queries
 from torchsketch.kernels.cpu import binding
-from torchsketch.kernels.plans import Dense, Hadamard, Scatter
+from torchsketch.kernels.plans import BlockHadamard, Dense, Hadamard, Rotation, Scatter
+from torchsketch.kernels.tables import Seed
 
 import oracle
 from cases import every_real_dtype, over
 
-pytestmark = pytest.mark.usefixtures("poisoned")
+pytestmark = pytest.mark.usefixtures("poisoned", "kernels_only")
 
 
 @pytest.fixture(params=binding.INSTRUCTION_SETS)
-def instructions(request, monkeypatch):
+def instructions(request, kernels_only):
     if not binding.native.select(request.param):
         pytest.skip(f"this processor has no {request.param}")
-    monkeypatch.setattr("torchsketch.kernels.reference.dense.MATRIX_BYTES", 0)
     with ts.use_backend("cpu"):
         yield
     binding.native.select(binding.instruction_set)
 
 
 @over(
+    "BlockSRHT",
+    "SRHT-rounds",
+    "RandomRotation-blocks",
     "SparseJL",
     "CountSketch",
     "MaxStable",
@@ -52,7 +56,7 @@ def test_against_the_oracle(make, shape, dim, instructions):
             oracle.assert_close(S.norm(x), S.estimate(oracle.apply(M, x, dim)))
 
 
-@over("SparseJL", "MaxStable", "SRHT", "RademacherJL", "RandomRotation")
+@over("BlockSRHT", "SparseJL", "MaxStable", "SRHT", "RademacherJL", "RandomRotation")
 @pytest.mark.parametrize(("shape", "dim"), [((1, 300_001), 1), ((40_000, 17), 0)], ids=str)
 def test_long_lines_against_the_reference(make, shape, dim, instructions):
     S, x = make(shape[dim], 3 if make is ts.RademacherJL else 300, seed=5, dim=dim), torch.randn(shape)
@@ -63,7 +67,7 @@ def test_long_lines_against_the_reference(make, shape, dim, instructions):
     oracle.assert_close(S.adjoint(y), lifted)
 
 
-@over("SparseJL", "SRHT", "RademacherJL")
+@over("BlockSRHT", "SparseJL", "SRHT", "RademacherJL")
 def test_the_thread_count_changes_no_bit(make):
     S, x, before = make(400_000, 40, seed=1), torch.randn(3, 400_000), torch.get_num_threads()
     results = []
@@ -114,8 +118,39 @@ def test_the_fused_residual(m, n, dtype, instructions):
     gradient, residual = cpu.residual.residual(A, x, b)
     oracle.assert_close(residual, A.double() @ x.double() - b)
     oracle.assert_close(gradient, A.double().T @ residual.double())
-    with pytest.raises(ValueError):
-        cpu.residual.residual(A, torch.ones(n + 1, 1), b)
+    assert cpu.residual.residual(A, torch.ones(n + 1, 1), b) is None
+
+
+@pytest.mark.parametrize("p", [2.01, 4, 50])
+def test_tabled_weights_keep_their_digits(p, instructions):
+    M, y = ts.MaxStable(2**19, 1, p=p, seed=5), torch.ones(1)
+    with ts.use_backend("reference"):
+        expected = M.adjoint(y.double())
+    assert (M.adjoint(y) / expected - 1).abs().max() < 8 * torch.finfo(torch.float32).eps
+
+
+@pytest.mark.parametrize("ordered", [True, False])
+def test_many_sparse_entries_on_several_threads(ordered, instructions):
+    S, before = ts.SparseJL(500, 32, seed=5), torch.get_num_threads()
+    x = (torch.randn(300, 500) * (torch.rand(300, 1) < 0.7)).relu()
+    torch.set_num_threads(3)
+    found = S(x.to_sparse_csr()) if ordered else S.partial(x.T.to_sparse(), dim=0).T
+    torch.set_num_threads(before)
+    oracle.assert_close(found, oracle.apply(oracle.matrix(S), x))
+
+
+@pytest.mark.parametrize("bits", [1, 2, 3, 4])
+@pytest.mark.parametrize("features", [1, 77, 384, 1031])
+def test_codes_and_scores_against_the_reference(bits, features, instructions):
+    layout, z, products = Layout(features, bits), torch.randn(131, features), torch.randn(131)
+    codes, expected = (backend.encode(z, products, layout) for backend in (cpu.BACKEND, reference.BACKEND))
+    (levels, trailer), (exact_levels, exact_trailer) = (reference.quantize.unpack(c, layout) for c in (codes, expected))
+    assert (levels != exact_levels).sum() <= 2  # a value within rounding of a threshold
+    torch.testing.assert_close(trailer, exact_trailer, rtol=1e-3, atol=0)
+    queries = Queries(torch.randint(-127, 128, (5, features), dtype=torch.int8), torch.rand(5, 4), 7.0)
+    for metric in Metric:
+        found, exact = (backend.score(queries, codes, layout, metric) for backend in (cpu.BACKEND, reference.BACKEND))
+        oracle.assert_close(found, exact.double())
 
 
 def test_more_than_2_to_the_31_elements():
@@ -127,17 +162,19 @@ def test_more_than_2_to_the_31_elements():
 @pytest.mark.parametrize(
     ("kernel", "plan", "out_shape", "start"),
     [
-        (cpu.scatter.scatter, Scatter(1, 8, 2), (2, 7, 1), 0),
-        (cpu.scatter.scatter, Scatter(1, 8, 2), (3, 8, 1), 0),
-        (cpu.scatter.scatter, Scatter(1, 8, 9), (2, 8, 1), 0),
-        (cpu.scatter.scatter, Scatter(1, 8, 2, prime=5, digits=2), (2, 8, 1), 0),
-        (cpu.scatter.scatter, Scatter(1, 8, 2), (2, 8, 1), -1),
-        (cpu.hadamard.hadamard, Hadamard(16, 1.0, 7, 4), (2, 4, 1), 1),
-        (cpu.hadamard.hadamard, Hadamard(24, 1.0, 7, 4), (2, 4, 1), 0),
-        (cpu.hadamard.hadamard, Hadamard(32, 1.0), (2, 32, 1), 0),
-        (cpu.dense.dense, Dense(5, 8, False), (2, 7, 1), 0),
+        (cpu.BACKEND.scatter, Scatter(1, 8, 2), (2, 7, 1), 0),
+        (cpu.BACKEND.scatter, Scatter(1, 8, 2), (3, 8, 1), 0),
+        (cpu.BACKEND.scatter, Scatter(1, 8, 9), (2, 8, 1), 0),
+        (cpu.BACKEND.scatter, Scatter(1, 8, 2, prime=5, digits=2), (2, 8, 1), 0),
+        (cpu.BACKEND.scatter, Scatter(1, 8, 2), (2, 8, 1), -1),
+        (cpu.BACKEND.hadamard, Hadamard(16, 1.0, 7, 4), (2, 4, 1), 1),
+        (cpu.BACKEND.hadamard, Hadamard(24, 1.0, 7, 4), (2, 4, 1), 0),
+        (cpu.BACKEND.hadamard, Hadamard(32, 1.0), (2, 32, 1), 0),
+        (cpu.BACKEND.rotation, Rotation(15), (2, 15, 1), 0),
+        (cpu.BACKEND.block_hadamard, BlockHadamard(8), (2, 7, 1), 0),
+        (cpu.BACKEND.dense, Dense(5, 8, False), (2, 7, 1), 0),
     ],
 )
 def test_sizes_are_checked_before_any_pointer_is_used(kernel, plan, out_shape, start):
     with pytest.raises(ValueError):
-        kernel(torch.ones(2, 16, 1), torch.empty(out_shape), torch.tensor(0), plan, start, False)
+        kernel(torch.ones(2, 16, 1), torch.empty(out_shape), Seed(0), plan, start=start, adjoint=False)

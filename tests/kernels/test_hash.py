@@ -26,7 +26,7 @@ PATTERNS = {
 
 
 def words(seed, index, purpose=1, lane=0):
-    return hashing.words(torch.tensor(seed), purpose, lane, index)
+    return hashing.words(hashing.Source(seed, purpose), index, lane=lane)
 
 
 def assert_uniform(cells, count):
@@ -43,7 +43,7 @@ def assert_independent(a, b):
 def test_the_mixer_is_splitmix64():
     """The first outputs of Vigna's generator from state 0."""
     states = torch.tensor([hashing.signed(n * 0x9E3779B97F4A7C15) for n in (1, 2)])
-    assert [value % 2**64 for value in hashing._mix(states).tolist()] == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4]
+    assert [value % 2**64 for value in hashing.mix(states).tolist()] == [0xE220A8397B1DCDAF, 0x6E789E6AA1B965F4]
 
 
 @pytest.mark.parametrize("pattern", PATTERNS)
@@ -58,7 +58,8 @@ def test_structured_indices(pattern, seed):
 
 
 def test_consecutive_seeds_at_one_index():
-    first, second = (hashing.words(COUNT, 1, 0, torch.tensor(index)) for index in (0, 2**32))
+    first, second = (torch.tensor(oracle.words(oracle.integers(COUNT), 1, 0, index).tolist()) for index in (0, 2**32))
+    assert first[5] == words(5, torch.tensor(0))
     assert_independent(first, second)
     assert_independent(first[0::2], first[1::2])
 
@@ -73,7 +74,7 @@ def test_every_index_bit_flips_every_output_bit_half_the_time():
 
 
 def test_normals_and_exponentials_have_their_distributions():
-    normals = hashing.normals(torch.tensor(0), 4, 0, COUNT, torch.float64)
+    normals = hashing.normals(hashing.Source(0, 4), COUNT, torch.float64, lane=0)
     assert scipy.stats.kstest(normals, "norm").pvalue > ALARM
     assert scipy.stats.kstest((normals[0::2] + normals[1::2]) / 2**0.5, "norm").pvalue > ALARM
     assert (

@@ -10,7 +10,7 @@ import oracle
 from cases import OPTIONS, every_real_dtype, over
 
 pytestmark = pytest.mark.usefixtures("poisoned")
-every_kernel = over("SparseJL", "MaxStable", "SRHT", "GaussianJL", "RademacherJL")
+every_kernel = over("BlockSRHT", "SparseJL", "MaxStable", "SRHT", "GaussianJL", "RademacherJL")
 SEED = 2**64 - 59  # the top bit is set
 
 
@@ -56,6 +56,7 @@ def test_options_and_compositions(make, device):
 
 
 @over(
+    "BlockSRHT",
     "SparseJL",
     "SparseJL-independence",
     "SparseJL-code",
@@ -147,6 +148,55 @@ def test_srht_in_several_passes(shape, dim, device):
     oracle.assert_close(S.partial(part, 333), oracle.apply(M[:, 333:1332], part, dim))
 
 
+@pytest.mark.parametrize(
+    ("shape", "dim", "k", "dtype"),
+    [((1, 9000), 1, 300, torch.float32), ((2100, 9), 0, 256, torch.bfloat16), ((2, 17_000), 1, 16_385, torch.float32)],
+    ids=["in parts", "side by side", "too long to fuse"],
+)
+def test_block_srht_over_many_blocks(shape, dim, k, dtype, device):
+    S, x = ts.BlockSRHT(shape[dim], k, seed=SEED, dim=dim, device=device), torch.randn(shape, device=device).to(dtype)
+    if k > 1000:  # the whole matrix is too large for the oracle
+        y, M = S(x), oracle.matrix(S, range(16_900, 17_000))
+        oracle.assert_close(S.adjoint(y)[:, -100:], oracle.apply(M.T, y))
+        return oracle.assert_close(S.partial(x[:, :100], 16_900), oracle.apply(M, x[:, :100]))
+    M, part = oracle.matrix(S), x.narrow(dim, 0, 999)
+    check(S, x, M)
+    oracle.assert_close(S.partial(part, 333), oracle.apply(M[:, 333:1332], part, dim))
+
+
+@pytest.mark.parametrize(
+    ("features", "block", "rounds"),
+    [(1, None, 2), (3, None, 3), (64, None, 1), (512, None, 4), (1023, None, 2), (288, 32, 2), (45, 5, 3), (96, 48, 2)],
+)
+@pytest.mark.parametrize(("dim", "dtype"), [(-1, torch.bfloat16), (0, torch.float32)], ids=str)
+def test_rotations(features, block, rounds, dim, dtype, device):
+    R = ts.RandomRotation(features, rounds=rounds, block=block, seed=SEED, dim=dim, device=device)
+    x, M = torch.randn(5, features, device=device).to(dtype).movedim(-1, dim).contiguous(), oracle.matrix(R)
+    check(R, x, M)
+    part = x.narrow(dim, 0, features - features // 3)
+    oracle.assert_close(R.partial(part, features // 3), oracle.apply(M[:, features // 3 :], part, dim))
+
+
+@pytest.mark.parametrize("block", [None, 150])
+def test_rotations_and_rounds_too_long_to_fuse(block, device, monkeypatch):
+    monkeypatch.setattr("torchsketch.kernels.cpu.rounds.LONGEST", 16)
+    for module in ("rotation", "hadamard"):
+        monkeypatch.setattr(
+            pytest.importorskip(f"torchsketch.kernels.triton.{module}"),
+            "PROGRAM_BYTES",
+            256 if module == "rotation" else 1024,
+        )
+    x = torch.randn(2, 300, device=device)
+    check(ts.RandomRotation(300, block=block, seed=SEED, device=device), x)
+    check(ts.SRHT(300, 7, rounds=3, seed=SEED, device=device), x)
+
+
+def test_a_rotation_of_more_lines_than_programs(device, monkeypatch):
+    """Each program then reuses its scratch memory."""
+    monkeypatch.setattr(pytest.importorskip("torchsketch.kernels.triton.rotation"), "multiprocessors", lambda device: 1)
+    check(ts.RandomRotation(1100, seed=SEED, device=device), torch.randn(19, 1100, device=device))
+
+
 @every_real_dtype
 def test_many_lines_side_by_side(dtype, device):
     """Triton sums these by bucket from a table, and so does the C++."""
@@ -170,9 +220,9 @@ def test_deterministic_mode_repeats_bit_for_bit(make, dtype, device, determinist
 
 @every_kernel
 def test_tiles_of_the_batch(make, device, monkeypatch):
-    for module in ("reference.scatter", "reference.hadamard", "reference.dense", "triton.scatter", "triton.dense"):
+    for module in ("reference.scatter", "reference.hadamard", "reference.dense", "triton.scatter", "triton.peaks"):
         module = pytest.importorskip(f"torchsketch.kernels.{module}")
-        for name, small in (("TILE", 16), ("ENTRIES", 32), ("MATRIX_BYTES", 0), ("PEAK_SUMS", 16)):
+        for name, small in (("TILE", 16), ("ENTRIES", 32), ("HELD_SUMS", 16)):
             monkeypatch.setattr(module, name, small, raising=False)
     S, x = make(20, 8, seed=SEED, device=device), torch.randn(5, 20, device=device)
     check(S, x)

@@ -18,8 +18,8 @@ DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
 @pytest.fixture(autouse=True)
-def _triton():
-    with ts.use_backend("triton"):
+def _triton(kernels_only):
+    with ts.use_backend(None if DEVICE == "cuda" else "triton"):
         yield
 
 
@@ -28,7 +28,7 @@ def sampled():
     return ptxsim.record(sample=3) if ptxsim else contextlib.nullcontext()
 
 
-@over("CountSketch", "SRHT", "RademacherJL")
+@over("BlockSRHT", "CountSketch", "SRHT", "RademacherJL")
 def test_more_than_2_to_the_31_elements(make):
     """Only the last few columns of the last line are non-zero, so the last programs must find and write them."""
     S, x = make(8192, 16, seed=0, device=DEVICE), torch.empty(2**18 + 128, 8192, dtype=torch.float16, device=DEVICE)
@@ -42,11 +42,33 @@ def test_more_than_2_to_the_31_elements(make):
         oracle.assert_close(S.adjoint(y)[-1, -8:], oracle.apply(M.T, y[-1])[-8:])
 
 
-@over("CountSketch", "SRHT", "RademacherJL")
+@over("BlockSRHT", "CountSketch", "SRHT", "RademacherJL")
 def test_more_than_65535_programs_along_the_batch(make):
     S, x = make(4, 2, seed=0, dim=1, device=DEVICE), torch.randn(70_000, 4, 8, device=DEVICE)
     with sampled():
         oracle.assert_close(S(x)[[0, -1]], oracle.apply(oracle.matrix(S), x[[0, -1]], 1))
+
+
+@simulated
+@pytest.mark.parametrize("length", [2**31 - 1, 2**31 + 1])
+@pytest.mark.parametrize("adjoint", [False, True])
+def test_a_line_whose_length_just_fits_32_bits(length, adjoint):
+    """The simulator faults at any access outside a tensor. The last program must reach the last element."""
+    S, x = ts.CountSketch(length, 16, seed=0), torch.empty(length, dtype=torch.float16)
+    M = oracle.matrix(S, [length - 1])
+    with sampled():
+        if adjoint:
+            return oracle.assert_close(S.adjoint(torch.ones(16).half())[-1:], M.sum(0))
+        x[:4096], x[length // 2 - 4096 : length // 2 + 4096], x[-4096:], x[-1] = 0, 0, 0, 1
+        oracle.assert_close(S(x), M[:, 0])
+
+
+@simulated
+@over("BlockSRHT", "CountSketch", "SRHT", "RademacherJL", "RandomRotation")
+def test_a_batch_whose_length_just_fits_32_bits(make):
+    S, x = make(1, 1, seed=0), torch.ones(1, 1, dtype=torch.float16).expand(2**31 - 1, 1)
+    with sampled():
+        oracle.assert_close(S.adjoint(x)[-1], oracle.matrix(S)[0])
 
 
 def test_hadamard_of_2_to_the_26():

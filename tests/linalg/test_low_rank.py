@@ -104,3 +104,57 @@ def test_the_product_takes_sparse_input_and_is_exact_where_a_sketch_gains_nothin
     product = partial(matmul, eps=0.2, seed=0)
     torch.testing.assert_close(product(A.to_sparse_csr(), B.to_sparse()), product(A, B))
     torch.testing.assert_close(product(A[:, :50].to_sparse(), B[:50].to_sparse()), A[:, :50] @ B[:50])
+
+
+@pytest.mark.parametrize("passes", [2, 3])
+@pytest.mark.parametrize("offset", [0, 1000])
+def test_another_order_in_a_later_pass_is_refused(passes, offset):
+    A = torch.randn(400, 4) @ torch.randn(4, 60) + offset
+    with pytest.raises(ValueError, match="shuffling"):
+        svd_from_rows(torch.utils.data.DataLoader(A, 50, shuffle=True), 400, 4, passes=passes)
+    U, s, V = svd_from_rows(torch.utils.data.DataLoader(A, 50), 400, 5, passes=passes)
+    assert (U * s @ V.T - A).norm() < 1e-5 * A.norm()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex128], ids=str)
+@pytest.mark.parametrize("sparse", [False, True])
+def test_one_pass_keeps_singular_values_far_below_the_largest(dtype, sparse):
+    sizes = torch.logspace(0, -3 if dtype == torch.float32 else -10, 5, dtype=dtype.to_real())
+    left, right = (torch.linalg.qr(torch.randn(n, 5, dtype=dtype)).Q for n in (300, 400))
+    A = left * sizes @ right.mH
+    U, s, V = svd_from_rows(
+        (x.to_sparse() if sparse else x for x in A.split([1, 0, 99, 200])), None, 6, eps=0.5, passes=1
+    )
+    torch.testing.assert_close(s[:5], sizes, rtol=1e-3, atol=0)
+    torch.testing.assert_close((U * s @ V.mH, U.mH @ U), (A, torch.eye(6, dtype=dtype)))
+
+
+@pytest.mark.parametrize("kind", ["zero rows", "repeated rows", "ties among the rest"])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_the_gradient_where_the_sketch_is_wider_than_the_rank(kind, dtype):
+    """Against finite differences of the exact truncated SVD."""
+    rows = torch.randn(8, 40, dtype=dtype)
+    if kind == "ties among the rest":
+        rows = torch.linalg.qr(rows.T).Q.T * torch.tensor([5, 4, 3, 1, 1, 1, 1, 1])[:, None]
+    A = (rows.repeat(4, 1) if kind == "repeated rows" else torch.cat([rows, 0 * rows.repeat(3, 1)])).requires_grad_()
+    weights, step = torch.randn(2, 32, 40, dtype=dtype)
+
+    def value(U, s, V):
+        return (U[:, :3] * s[:3] @ V[:, :3].mH * weights).sum().real + s[:3].sum()
+
+    def exact(A):
+        U, s, Vh = torch.linalg.svd(A.detach())
+        return value(U, s, Vh.mH)
+
+    value(*svd_lowrank(A, 3)).backward()
+    slope = (exact(A + 1e-6 * step) - exact(A - 1e-6 * step)) / 2e-6
+    assert (A.grad.conj() * step).sum().real.item() == pytest.approx(slope.item(), rel=1e-5)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_long_float32_sums_keep_their_digits(sparse):
+    """A one-hot matrix, whose singular values are the roots of the counts."""
+    A = torch.eye(4)[torch.arange(1_000_000).remainder(10).sub(6).clamp(min=0)]
+    A = A.to_sparse() if sparse else A
+    for s in (svd_lowrank(A, 1)[1], *(svd_from_rows(A, len(A), 1, passes=passes)[1] for passes in (1, 2))):
+        assert s.item() == pytest.approx(700_000**0.5, rel=1e-5)

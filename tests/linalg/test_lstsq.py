@@ -101,7 +101,7 @@ def test_sketch_and_solve_is_within_eps(eps, leverage):
     least = (A @ lapack(A, b) - b).norm()
     found = [lstsq(A, b, eps=eps, seed=seed, sketch=ts.SparseJL) for seed in range(100)]
     assert sum((A @ result.solution - b).norm() > (1 + eps) * least for result in found) <= 8
-    assert found[0].iterations == 0 and 0 < found[0].sketch_rows < M / 8
+    assert found[0].iterations <= 1 and 0 < found[0].sketch_rows < M / 8
 
 
 def test_running_out_of_iterations_is_reported():

@@ -7,79 +7,51 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from ..arguments import integer, real, seed_or_random
+from ..inputs import Device, as_tensor, integer, real
 from ..kernels.tiles import TILE, spans
 from ..sketches.base import Sketch
-from ..sketches.seeded import Device, child_seed
-from ..state import LinearState, finite, in_range
-from ..streaming import add_block, add_slices
-from .common import SketchChoice, build
-from .factor import Factor, rows_for
-from .least_squares import LstsqResult
-from .low_rank import SVD, orthonormal
+from ..sketches.promise import LEAST_EPS
+from ..sketches.seeded import child_seed, seed_or_random
+from ..streaming.state import locked
+from ..streaming.updates import add_block, add_slices, finite
+from .by_rows import size_for
+from .choosing import Size, SketchChoice, balanced, build, gaussian_size, growth_for, safe_size
+from .factor import Factor, triangle
+from .least_squares import LstsqResult, checked_ridge
+from .matrix_stream import MatrixStream
+from .numerics import SVD, noise_level, norms, orthonormal
+
+MOST_SUMS = 1 << 32  # 32 GiB
+STREAM_NOISE = noise_level(torch.float64, terms=10**7)  # a stream does not count its updates, so allow for many
 
 
-class MatrixStream(LinearState):
-    """A matrix that starts at zero and is only ever added to. A bad update is refused whole."""
-
-    n_rows: int
-    n_cols: int
-
-    def _add_dense(self, block: Tensor, row: int, col: int) -> None:
-        raise NotImplementedError
-
-    def _add_entries(self, rows: Tensor, cols: Tensor, values: Tensor) -> None:
-        raise NotImplementedError
-
-    def _checked(self, name: str, block: Tensor, row: int, col: int, width: int) -> Tensor:
-        block, row, col = finite(name, block, self.device), integer("row", row, 0), integer("col", col, 0)
-        if block.ndim != 2 or row + len(block) > self.n_rows or col + block.shape[1] > width:
-            raise ValueError(
-                f"{name} of shape {tuple(block.shape)} at ({row}, {col}) does not fit in ({self.n_rows}, {width})"
-            )
-        return block
-
-    def _add(self, block: Tensor, row: int, col: int) -> None:
-        self._make_room(self.sums.shape, block.is_complex())
-        if block.layout != torch.strided:
-            block = block.to_sparse_coo().coalesce()
-            self._add_entries(block.indices()[0] + row, block.indices()[1] + col, block.values())
-        elif block.numel():
-            self._add_dense(block, int(row), int(col))
-
-    def _update(self, rows: Any, cols: Any, values: Any, first: int, width: int) -> Self:
-        rows, cols = in_range("rows", rows, self.n_rows, self.device), in_range("cols", cols, width, self.device)
-        values = finite("values", values, self.device)
-        if not rows.shape == cols.shape == values.shape:
-            raise ValueError(
-                f"rows, cols and values need one shape, got {[tuple(t.shape) for t in (rows, cols, values)]}"
-            )
-        self._make_room(self.sums.shape, values.is_complex())
-        self._add_entries(rows.flatten(), cols.flatten() + first, values.flatten())
-        return self
-
-    def add(self, block: Tensor, row: int = 0, col: int = 0) -> Self:
-        """Add a dense or sparse block, such as some rows or some columns, whose corner is at ``(row, col)``."""
-        self._add(self._checked("block", block, row, col, self.n_cols), row, col)
-        return self
-
-    def update(self, rows: Any, cols: Any, values: Any) -> Self:
-        """``A[rows[i], cols[i]] += values[i]`` for each ``i``."""
-        return self._update(rows, cols, values, 0, self.n_cols)
+def _refuse_huge(sums: int, eps: float | None) -> None:
+    if eps is not None and sums > MOST_SUMS:
+        raise ValueError(
+            f"{eps=} needs {8 * sums / 2**30:,.0f} GiB of sums at this size, over the limit of 32. Allow a larger eps"
+        )
 
 
 class StreamingLstsq(MatrixStream):
     """Least squares in one pass, with a residual within ``1 + eps`` of the least, except with chance ``delta``.
 
     Args:
+        n_rows: Of A and b. Rows that never get an update count as zeros, so an upper bound will do.
+        n_cols: Of A.
+        eps: The memory is about ``n_cols**2 / eps`` numbers.
+        delta: The chance that ``eps`` is missed.
         n_targets: The columns of ``b``. By default it is a vector.
+        seed: Of the sketch. Streams that are merged must share it.
+        sketch: Another than the default.
+        device: Where the sums are kept.
 
-    >>> A, x = torch.randn(10_000, 3), torch.tensor([1.0, 2.0, 3.0])
-    >>> solver = ts.linalg.StreamingLstsq(10_000, 3, eps=0.1)
-    >>> for start in range(0, 10_000, 2500):
-    ...     _ = solver.add_rows(A[start : start + 2500], A[start : start + 2500] @ x, start)
-    >>> solver.solve().solution.round(decimals=3)
-    tensor([1., 2., 3.], dtype=torch.float64)
+    Example:
+        >>> A, x = torch.randn(10_000, 3), torch.tensor([1.0, 2.0, 3.0])
+        >>> solver = ts.linalg.StreamingLstsq(10_000, 3, eps=0.1)
+        >>> for start in range(0, 10_000, 2500):
+        ...     _ = solver.add_rows(A[start : start + 2500], A[start : start + 2500] @ x, start)
+        >>> solver.solve().solution.round(decimals=3)
+        tensor([1., 2., 3.], dtype=torch.float64)
     """
 
     def __init__(
@@ -96,17 +68,25 @@ class StreamingLstsq(MatrixStream):
     ) -> None:
         n_rows, n_cols = integer("n_rows", n_rows), integer("n_cols", n_cols)
         n_targets = None if n_targets is None else integer("n_targets", n_targets)
-        rows, sparsity = rows_for(n_cols, real("eps", eps), real("delta", delta, 0, 1))
-        S = copy.deepcopy(build(sketch, n_rows, rows, seed, device, sparsity)).to(device)
+        growth, delta = growth_for(eps), real("delta", delta, 0, 1)
+        former = gaussian_size(n_cols, growth, delta)
+        size = former if sketch else balanced(safe_size(former, n_cols, growth, delta), n_rows, growth)
+        S = copy.deepcopy(build(sketch, n_rows, size, seed=seed, device=device)).to(device)
         shape = (n_cols + (n_targets or 1), S.out_features)  # of the transpose of S @ [A b]
+        _refuse_huge(math.prod(shape), eps)
         super().__init__(shape, S.seed, S.device, n_rows=n_rows, n_cols=n_cols, n_targets=n_targets)
         self.n_rows, self.n_cols, self.n_targets, self.sketch = n_rows, n_cols, n_targets, S
+        if size != former:
+            self._other_parts = ({"sketch": build(sketch, n_rows, former, seed=0, device="meta")},)
+
+    def _can_load(self, shape: tuple[int, ...]) -> bool:
+        return shape == (len(self.sums), self.sketch.out_features)
 
     def _add_dense(self, block: Tensor, row: int, col: int) -> None:
         add_block(self.sketch, self.sums[col : col + block.shape[1]], block.T, row)
 
     def _add_entries(self, rows: Tensor, cols: Tensor, values: Tensor) -> None:
-        self.sketch._add_entries(self.sums, cols, rows, values)
+        self.sketch.add_entries(self.sums, cols, rows, values)
 
     def _checked_target(self, b: Tensor, row: int) -> Tensor:
         b, width = finite("b", b, self.device).to_dense(), self.n_targets or 1
@@ -115,13 +95,40 @@ class StreamingLstsq(MatrixStream):
             raise ValueError(f"b needs n_targets={width} columns, got shape {tuple(b.shape)}")
         return b
 
-    def add_target(self, b: Tensor, row: int = 0) -> Self:
-        """Add to the rows of ``b`` from ``row`` on."""
+    @locked
+    def add_target(self, b: Any, row: int = 0) -> Self:
+        """Add to some rows of ``b``.
+
+        Args:
+            b: A vector, or a matrix of ``n_targets`` columns.
+            row: The first of those rows.
+
+        Returns:
+            This stream.
+
+        Example:
+            >>> ts.linalg.StreamingLstsq(4, 1, eps=0.1).add(torch.ones(4, 1)).add_target([1, 2, 3, 6]).solve().solution
+            tensor([3.0000], dtype=torch.float64)
+        """
         self._add(self._checked_target(b, row), row, self.n_cols)
         return self
 
-    def add_rows(self, A: Tensor, b: Tensor, row: int = 0) -> Self:
-        """Add whole rows of both ``A`` and ``b``, from ``row`` on."""
+    @locked
+    def add_rows(self, A: Any, b: Any, row: int = 0) -> Self:
+        """Add whole rows of both ``A`` and ``b``.
+
+        Args:
+            A: A dense or sparse matrix of ``n_cols`` columns.
+            b: As many rows of the targets.
+            row: The first of those rows.
+
+        Returns:
+            This stream.
+
+        Example:
+            >>> ts.linalg.StreamingLstsq(100, 2, eps=0.1).add_rows(torch.eye(2), [3, 4], 50).solve().rank
+            2
+        """
         A, b = self._checked("A", A, row, 0, self.n_cols), self._checked_target(b, row)
         if A.shape != (len(b), self.n_cols):
             raise ValueError(f"{len(b)} rows of b need A of shape {(len(b), self.n_cols)}, got {tuple(A.shape)}")
@@ -129,34 +136,84 @@ class StreamingLstsq(MatrixStream):
         self._add(b, row, self.n_cols)
         return self
 
+    @locked
     def update_target(self, rows: Any, values: Any, cols: Any = None) -> Self:
-        """``b[rows[i]] += values[i]`` for each ``i``. With several targets, ``cols`` says which."""
+        """Do ``b[rows[i]] += values[i]`` for each ``i``.
+
+        Args:
+            rows: Integers. A row may occur more than once.
+            values: Numbers of the same shape.
+            cols: With several targets, which one each value belongs to.
+
+        Returns:
+            This stream.
+
+        Example:
+            >>> solver = ts.linalg.StreamingLstsq(100, 1, eps=0.1).update([7], [0], [2.0]).update_target([7], [6.0])
+            >>> solver.solve().solution.round()
+            tensor([3.], dtype=torch.float64)
+        """
         if cols is None and (self.n_targets or 1) > 1:
             raise ValueError(f"with n_targets={self.n_targets}, give cols")
-        cols = torch.zeros_like(torch.as_tensor(rows)) if cols is None else cols
-        return self._update(rows, cols, values, self.n_cols, self.n_targets or 1)
+        cols = torch.zeros_like(as_tensor("rows", rows)) if cols is None else cols
+        return self._update(rows, cols, values, first=self.n_cols, width=self.n_targets or 1)
 
+    @locked
     def solve(self, ridge: float = 0.0) -> LstsqResult:
-        """The solution for the updates so far. More may follow."""
-        factor = Factor(
-            self.sums[: self.n_cols].T, self.sums[self.n_cols :].T, 0.0 if ridge == 0 else real("ridge", ridge)
-        )
+        """Solve for the updates so far. More may follow.
+
+        Args:
+            ridge: The weight of a penalty on ``|x|^2``.
+
+        Returns:
+            The solution in float64. The data is gone, so ``converged`` says that it solves the sketched problem.
+
+        Example:
+            >>> ts.linalg.StreamingLstsq(100, 2, eps=0.1).solve(ridge=1.0).solution.abs()
+            tensor([0., 0.], dtype=torch.float64)
+        """
+        SA, Sb, ridge = self.sums[: self.n_cols].T, self.sums[self.n_cols :].T, checked_ridge(ridge)
+        factor = Factor(triangle(SA, Sb, ridge), STREAM_NOISE)
         x = factor.shortest(factor.solution)
-        return LstsqResult(x if self.n_targets else x[:, 0], 0, True, factor.rank, self.sketch.out_features)
+        left = norms(factor.adjoint(SA.mH @ (SA @ x - Sb) + ridge * x))
+        converged = bool((left <= STREAM_NOISE * (norms(x * factor.scales) + factor.condition * norms(Sb))).all())
+        return LstsqResult(x if self.n_targets else x[:, 0], 0, converged, factor.rank, self.sketch.out_features)
+
+
+def _svd_sizes(rank: int, eps: float | None) -> tuple[tuple[Size, Size], tuple[Size, Size]]:
+    """The size of the range sketches and of the core's, now and in format 1.
+
+    With k directions and a core of s, the core's noise has a norm of about ``2 sqrt(k) / (s - k)`` times the tail's.
+    It can hide that much signal in each kept direction, and put as much again in its place.
+    """
+    if eps is None:
+        sizes = Size(4 * rank + 1), Size(8 * rank + 3)
+        return sizes, sizes
+    former = rank + math.ceil((2 * rank + 4) / max(real("eps", eps), LEAST_EPS))
+    span, growth = size_for(rank, eps, oversampling=2 * rank + 4), growth_for(eps)
+    core = span.rows + max(span.rows + 1, math.ceil(math.sqrt(24 * span.rows * (rank + 4) / growth)))
+    return (span, span._replace(rows=core)), (Size(former), Size(2 * former + 1))
 
 
 class StreamingSVD(MatrixStream):
     """A low-rank SVD in one pass, from Tropp, Yurtsever, Udell and Cevher's three sketches.
 
     Args:
-        eps: Aim for a Frobenius error within ``1 + eps`` of the best, with ``(2 * rank + 4) / eps`` more
-            directions than ``rank``. By default there are ``4 * rank + 1`` in all.
+        n_rows: Of the matrix.
+        n_cols: Of the matrix.
+        rank: How many singular values to find.
+        eps: Keep the Frobenius error within ``1 + eps`` of the best, for 99 seeds in 100. That takes about
+            ``2 * rank / eps`` numbers for each row and column. By default there are ``4 * rank + 1``, and no promise.
+        seed: Of the sketches. Streams that are merged must share it.
+        sketch: Another class than the default.
+        device: Where the sums are kept.
 
-    >>> A = torch.randn(500, 5) @ torch.randn(5, 300)
-    >>> solver = ts.linalg.StreamingSVD(500, 300, 5)
-    >>> U, s, V = solver.add(A[:200]).add(A[200:], row=200).solve()
-    >>> torch.allclose((U * s @ V.mH).float(), A, atol=1e-3)
-    True
+    Example:
+        >>> A = torch.randn(500, 5) @ torch.randn(5, 300)
+        >>> solver = ts.linalg.StreamingSVD(500, 300, 5)
+        >>> U, s, V = solver.add(A[:200]).add(A[200:], row=200).solve()
+        >>> torch.allclose((U * s @ V.mH).float(), A, atol=1e-3)
+        True
     """
 
     def __init__(
@@ -176,43 +233,73 @@ class StreamingSVD(MatrixStream):
             raise TypeError(
                 f"StreamingSVD needs four sketches, so pass the class {type(sketch).__name__}, not an instance"
             )
-        k = 4 * rank + 1 if eps is None else rank + math.ceil((2 * rank + 4) / real("eps", eps))
-        sizes = ((m, k), (n, k), (m, 2 * k + 1), (n, 2 * k + 1))
-        sketches = [build(sketch, *size, child_seed(seed, number), device) for number, size in enumerate(sizes)]
-        a, b, c, d = (S.out_features for S in sketches)
+
+        def parts(span: Size, core: Size, device: Device) -> dict[str, Any]:
+            shapes = {"left": (m, span), "right": (n, span), "core_left": (m, core), "core_right": (n, core)}
+            return {
+                name: build(sketch, length, size, seed=child_seed(seed, number), device=device)
+                for number, (name, (length, size)) in enumerate(shapes.items())
+            }
+
+        sizes, former = _svd_sizes(rank, eps)
+        sketches = parts(*sizes, device)
+        a, b, c, d = (S.out_features for S in sketches.values())
+        _refuse_huge(n * a + m * b + c * d, eps)
         super().__init__((n * a + m * b + c * d,), seed, device, n_rows=m, n_cols=n, rank=rank)
-        self.n_rows, self.n_cols, self.rank, self._shapes = m, n, rank, ((n, a), (m, b), (c, d))
-        self.left, self.right, self.core_left, self.core_right = sketches
+        self.n_rows, self.n_cols, self.rank = m, n, rank
+        self.left, self.right, self.core_left, self.core_right = sketches.values()
+        if sizes != former:
+            self._other_parts = (parts(*former, "meta"),)
+
+    def _part_shapes(self) -> list[tuple[int, int]]:
+        core = self.core_left.out_features, self.core_right.out_features
+        return [(self.n_cols, self.left.out_features), (self.n_rows, self.right.out_features), core]
+
+    def _can_load(self, shape: tuple[int, ...]) -> bool:
+        return shape == (sum(map(math.prod, self._part_shapes())),)
 
     def _parts(self) -> list[Tensor]:
         """``(left @ A).T``, ``A @ right.T`` and ``core_left @ A @ core_right.T``: views of the one flat tensor."""
-        parts = self.sums.split([math.prod(shape) for shape in self._shapes])
-        return [part.view(shape) for part, shape in zip(parts, self._shapes, strict=True)]
+        parts = self.sums.split([math.prod(shape) for shape in self._part_shapes()])
+        return [part.view(shape) for part, shape in zip(parts, self._part_shapes(), strict=True)]
 
     def _add_dense(self, block: Tensor, row: int, col: int) -> None:
         (height, width), (corange, span, core) = block.shape, self._parts()
         add_block(self.left, corange[col : col + width], block.T, row)
         add_block(self.right, span[row : row + height], block, col)
         if height < width:  # the longer side first
-            add_block(self.core_left, core.T, self.core_right._along(block, 1, col).T, row)
+            add_block(self.core_left, core.T, self.core_right.partial(block, col, dim=1).T, row)
         else:
-            add_block(self.core_right, core, self.core_left._along(block, 0, row), col)
+            add_block(self.core_right, core, self.core_left.partial(block, row, dim=0), col)
 
     def _add_entries(self, rows: Tensor, cols: Tensor, values: Tensor) -> None:
         corange, span, core = self._parts()
-        self.left._add_entries(corange, cols, rows, values)
-        self.right._add_entries(span, rows, cols, values)
+        self.left.add_entries(corange, cols, rows, values)
+        self.right.add_entries(span, rows, cols, values)
         distinct, place = cols.unique(return_inverse=True)
         for some in spans(len(distinct), TILE // len(core)):
             mine = (place >= some.start) & (place < some.stop)
             columns = core.new_zeros(some.stop - some.start, len(core))
-            self.core_left._add_entries(columns, place[mine] - some.start, rows[mine], values[mine])
+            self.core_left.add_entries(columns, place[mine] - some.start, rows[mine], values[mine])
             add_slices(self.core_right, core, distinct[some], columns.T)
 
+    @locked
     def solve(self) -> SVD:
-        """``U, s, V`` for the updates so far. More may follow."""
+        """Factor the updates so far. More may follow.
+
+        Returns:
+            ``U, s, V`` in float64, for which the matrix is about ``U @ diag(s) @ V.mH``.
+
+        Example:
+            >>> [factor.shape for factor in ts.linalg.StreamingSVD(50, 40, 3).add(torch.randn(50, 40)).solve()]
+            [torch.Size([50, 3]), torch.Size([3]), torch.Size([40, 3])]
+        """
         corange, span, core = self._parts()
         Q, P = orthonormal(span), orthonormal(corange)  # A is about Q C P^T, for a small C
-        C = torch.linalg.pinv(self.core_left._along(Q, 0)) @ core @ torch.linalg.pinv(self.core_right._along(P, 0)).T
+        C = (
+            torch.linalg.pinv(self.core_left.partial(Q, dim=0))
+            @ core
+            @ torch.linalg.pinv(self.core_right.partial(P, dim=0)).T
+        )
         U, s, Vh = torch.linalg.svd(C, full_matrices=False)
         return Q @ U[:, : self.rank], s[: self.rank], (P @ Vh[: self.rank].T).conj().resolve_conj()

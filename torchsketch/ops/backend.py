@@ -3,22 +3,24 @@
 import contextlib
 import functools
 import importlib
+import operator
 import os
 import shutil
+import sys
 import sysconfig
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
-from types import ModuleType
 
+import torch
 from torch import Tensor
 
+from ..kernels import products
+from ..kernels.backend import Backend
+from . import seeds
+
 BACKENDS = ("triton", "cpu", "reference")
-REMEDIES = {
-    "triton": "Install the Triton that matches your PyTorch, a C compiler and Python's headers",
-    "cpu": "Install a C++17 compiler, then reinstall torchsketch",
-}
 
 forced: ContextVar[str | None] = ContextVar("torchsketch_backend", default=None)
 
@@ -33,17 +35,27 @@ def _checked(name: str) -> str:
 def use_backend(name: str | None) -> Iterator[None]:
     """Force ``"triton"``, ``"cpu"`` or ``"reference"`` in this thread, and in the backward of what runs here.
 
-    It overrides the environment variable ``TORCHSKETCH_BACKEND``. ``None`` restores the usual choice.
+    Args:
+        name: It overrides the environment variable ``TORCHSKETCH_BACKEND``. ``None`` restores the usual choice.
 
-    >>> with ts.use_backend("reference"):
-    ...     ts.backend_for(torch.ones(3))
-    'reference'
+    Returns:
+        A context manager.
+
+    Example:
+        >>> with ts.use_backend("reference"):
+        ...     ts.backend_for(torch.ones(3))
+        'reference'
     """
     token = forced.set(name if name is None else _checked(name))
     try:
         yield
     finally:
         forced.reset(token)
+
+
+def no_autocast(device: torch.device) -> contextlib.AbstractContextManager:
+    available = torch.amp.is_autocast_available(device.type)
+    return torch.autocast(device.type, enabled=False) if available else contextlib.nullcontext()
 
 
 def _check_launcher_tools() -> None:
@@ -54,24 +66,40 @@ def _check_launcher_tools() -> None:
         raise ImportError("Python.h was not found")
 
 
+def _remedy(name: str) -> str:
+    if sys.platform == "win32" and name == "cpu":
+        return "It cannot be built on Windows, but can under WSL. TORCHSKETCH_BACKEND=reference ends this warning"
+    if sys.platform == "win32":
+        return (
+            "PyTorch brings no Triton on Windows, but does under WSL. TORCHSKETCH_BACKEND=reference ends this warning"
+        )
+    if name == "cpu":
+        return "Install GCC or Clang and Python's headers, then reinstall torchsketch"
+    return "Install the Triton that matches your PyTorch, a C compiler and Python's headers"
+
+
 @functools.cache
-def _load(name: str, on_gpu: bool) -> ModuleType:
+def _load(name: str, on_gpu: bool) -> Backend:
     try:
         if name == "triton" and on_gpu:
             _check_launcher_tools()
-        return importlib.import_module(f"torchsketch.kernels.{name}")
+        return importlib.import_module(f"torchsketch.kernels.{name}").BACKEND
     except ImportError as error:
         warnings.warn(
             f"torchsketch's {name!r} back end is missing ({error}), so the slower reference runs instead. "
-            f"{REMEDIES[name]}.",
+            f"{_remedy(name)}.",
             RuntimeWarning,
             stacklevel=2,
         )
         return _load("reference", on_gpu)
 
 
-def kernels_for(x: Tensor) -> ModuleType:
-    name = forced.get() or os.environ.get("TORCHSKETCH_BACKEND")
+def chosen_name() -> str | None:
+    return forced.get() or os.environ.get("TORCHSKETCH_BACKEND")
+
+
+def backend_of(x: Tensor) -> Backend:
+    name = chosen_name()
     if not name:
         name = "cpu" if x.is_cpu else "triton" if x.is_cuda else "reference"
     elif _checked(name) == "cpu" and not x.is_cpu:
@@ -80,7 +108,39 @@ def kernels_for(x: Tensor) -> ModuleType:
 
 
 def backend_for(x: Tensor) -> str:
-    """The name of the back end that would run on ``x``: ``"triton"``, ``"cpu"`` or ``"reference"``."""
+    """Name the back end that would run on a tensor.
+
+    Args:
+        x: Any tensor on the device in question.
+
+    Returns:
+        ``"triton"``, ``"cpu"`` or ``"reference"``.
+
+    Example:
+        >>> ts.backend_for(torch.ones(3, device="meta"))
+        'reference'
+    """
     if not isinstance(x, Tensor):
         raise TypeError(f"expected a torch.Tensor, got {type(x).__name__}")
-    return kernels_for(x).__name__.rpartition(".")[2]
+    return backend_of(x).name
+
+
+def set_matrix_limit(size: int) -> int:
+    """Set how much memory a sketch may spend on keeping its matrix, where a product with it is the quicker route.
+
+    Args:
+        size: Bytes for each sketch. It starts at 64 MiB. With 0, every call runs the sketch's own kernel.
+
+    Returns:
+        The limit until now.
+
+    Example:
+        >>> before = ts.set_matrix_limit(0)
+        >>> ts.set_matrix_limit(before)
+        0
+    """
+    if operator.index(size) < 0:
+        raise ValueError(f"size must be at least 0, got size={size}")
+    before, products.matrix_limit = products.matrix_limit, operator.index(size)
+    seeds.drop_matrices(keep_bytes=products.matrix_limit)
+    return before

@@ -1,15 +1,22 @@
-"""What all sketches share."""
+"""What all sketches share, whoever wrote them."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.fx import Proxy
 
-from ..arguments import FLOATS, floating, integer, seed_or_random
-from ..kernels.tiles import TILE, spans, wide
-from ..sizing import Promise
-from .coordinates import coordinates
-from .seeded import Device, Seeded
+from .. import ops
+from ..inputs import FLOATS, Device, as_tensor, float_dtype, floating, integer, is_sparse, rounded_as
+from ..inputs.coordinates import coordinates
+from ..kernels.backend import Entries
+from ..kernels.products import fill_from_products
+from ..kernels.tables import forget
+from ..kernels.tiles import TILE, accumulator_dtype, spans
+from ..stored.identity import shortened
+from .promise import MOST_OUTPUTS, Promise
+from .seeded import Seeded, seed_or_random
 
 DENSE_BYTES = 8 << 30  # the most that `to_dense` and `to_sparse` will allocate
 
@@ -25,135 +32,304 @@ def refuse_huge(what: str, size: int) -> None:
 class Sketch(Seeded):
     """A linear map from ``in_features`` to ``out_features`` coordinates, named by a seed.
 
-    Every sketch takes these keywords:
+    Every sketch takes these arguments. A subclass has only to supply :meth:`multiply`.
 
     Args:
+        in_features: The length of an input vector.
+        out_features: The length of its sketch.
         seed: An integer in ``[0, 2**64)``. ``None`` draws one from PyTorch's generator.
         dim: The axis to reduce. The others are the batch.
         device: Where the seed is kept.
+        dtype: The default of :meth:`to_dense` and :meth:`to_linear`. A call's result follows its input.
+        options: From a subclass: whatever else names its matrix. A checkpoint must agree on them.
 
-    >>> S = ts.SparseJL(1000, 64, seed=0)
-    >>> x = torch.randn(5, 1000)
-    >>> S(x).shape
-    torch.Size([5, 64])
-    >>> torch.allclose(S(x), x @ S.to_dense().T, atol=1e-4)
-    True
+    Example:
+        >>> S = ts.BlockSRHT(1000, 64, seed=0)
+        >>> x = torch.randn(5, 1000)
+        >>> S(x).shape
+        torch.Size([5, 64])
+        >>> torch.allclose(S(x), x @ S.to_dense().T, atol=1e-4)
+        True
     """
 
+    _dtype: torch.dtype | None = None
+    _variants: tuple[dict[str, Any], ...] = ()  # attributes at other sizes, whose checkpoints load too
+
     def __init__(
-        self, in_features: int, out_features: int, *, seed: int | None, dim: int, device: Device, **options: Any
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        seed: int | None = None,
+        dim: int = -1,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+        **options: Any,
     ) -> None:
         in_features = integer("in_features", in_features)
-        out_features = integer("out_features", out_features, 1, 2**31 - 1)
-        super().__init__(seed, device, in_features=in_features, out_features=out_features, **options)
+        out_features = integer("out_features", out_features, 1, MOST_OUTPUTS)
+        super().__init__(seed, device, dtype, in_features=in_features, out_features=out_features, **options)
         self.in_features, self.out_features, self.dim = in_features, out_features, integer("dim", dim, -64, 63)
+        self._dtype = dtype
 
-    def _multiply(self, x: Tensor, dim: int, start: int, length: int, adjoint: bool) -> Tensor:
-        """Apply columns ``start:start + length`` along ``dim >= 0``, or their adjoint. A subclass must supply this."""
-        raise NotImplementedError
+    def multiply(self, x: Tensor, *, dim: int, start: int, length: int, adjoint: bool) -> Tensor:
+        """The hook that a subclass supplies. Its arguments have been checked.
 
-    def _columns(self, index: Tensor, dtype: torch.dtype) -> Tensor | None:
-        """Some columns, as ``(len(index), out_features)``, if they have a formula."""
-        return None
+        Args:
+            x: A dense float or complex tensor.
+            dim: The axis to multiply along. It may be negative.
+            start: The first of the matrix's columns to use.
+            length: How many of them. Without ``adjoint``, this is the length of ``x`` along ``dim``.
+            adjoint: Whether to apply the conjugate transpose of those columns.
 
-    @classmethod
-    def _sizes(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
-        """The constructor's arguments that keep a promise."""
-        raise NotImplementedError
+        Returns:
+            A new tensor, with ``out_features`` along ``dim``, or ``length`` for the adjoint.
 
-    def _result_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        Example:
+            >>> ts.SRHT(100, 8).multiply(torch.ones(8), dim=0, start=10, length=30, adjoint=True).shape
+            torch.Size([30])
+        """
+        raise NotImplementedError(f"{type(self).__name__} must supply multiply")
+
+    def result_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        """A sketch with a complex matrix overrides this.
+
+        Args:
+            dtype: Of a float or complex input.
+
+        Returns:
+            That of its sketch.
+
+        Example:
+            >>> ts.CirculantJL(100, 8, form="complex").result_dtype(torch.float32)
+            torch.complex64
+        """
         return dtype
 
-    def _axis(self, x: Tensor, expected: int | None = None, name: str = "in_features") -> int:
-        shape, dim = x.shape, self.dim
+    def axis_of(self, x: Tensor, length: int | None = None, name: str = "in_features", dim: int | None = None) -> int:
+        """Check that ``x`` has the axis to reduce.
+
+        Args:
+            x: Any tensor.
+            length: What that axis must measure, if anything.
+            name: What an error calls that length.
+            dim: An axis to take in place of the sketch's own.
+
+        Returns:
+            The axis, counted from the front.
+
+        Example:
+            >>> ts.SRHT(100, 8).axis_of(torch.ones(2, 3, 100), 100)
+            2
+        """
+        dim = self.dim if dim is None else dim
+        if isinstance(x, Proxy) or (x.is_nested and x.layout == torch.strided):
+            return dim  # they have no shape, and the operator checks again
+        shape = x.shape
         if not -len(shape) <= dim < len(shape):
-            raise ValueError(f"dim={self.dim} is not an axis of an input of shape {tuple(x.shape)}")
-        if expected is not None and shape[dim] != expected:
-            raise ValueError(
-                f"expected {name}={expected} along dim={self.dim}, got {x.shape[self.dim]} in shape {tuple(x.shape)}"
-            )
+            raise ValueError(f"dim={dim} is not an axis of an input of shape {tuple(shape)}")
+        if length is not None and not torch.jit.is_tracing() and shape[dim] != length:
+            raise ValueError(f"expected {name}={length} along dim={dim}, got {shape[dim]} in shape {tuple(shape)}")
         return dim % len(shape)
 
-    def _block_axis(self, block: Tensor, start: int) -> int:
-        dim = self._axis(block)
-        start = start if isinstance(start, torch.SymInt) else integer("start", start, 0)
-        if start + block.shape[dim] > self.in_features:
-            raise ValueError(
-                f"a block of {block.shape[dim]} from start={start} ends past in_features={self.in_features}"
-            )
-        return dim
+    def _on_floats(self, name: str, x: Any, function: Callable[[Tensor], Tensor]) -> Tensor:
+        x = as_tensor(name, x, self.device)
+        return rounded_as(function(floating(name, x)), x)
 
-    def _along(self, x: Tensor, dim: int, start: int = 0) -> Tensor:
-        """Sketch a dense or sparse block along any axis."""
-        if x.layout == torch.strided:
-            return self._multiply(x, dim, start, x.shape[dim], False)
-        batch = x.shape[:dim] + x.shape[dim + 1 :]
-        line, column, value = coordinates(x, dim)
-        sums = value.new_zeros(batch.numel(), self.out_features, dtype=self._result_dtype(wide(x.dtype)))
-        self._add_entries(sums, line, column + start, value)
-        return sums.view(*batch, self.out_features).movedim(-1, dim).to(self._result_dtype(x.dtype)).contiguous()
-
-    def _add_entries(self, sums: Tensor, line: Tensor, column: Tensor, value: Tensor) -> None:
-        """Add each value times its column to its line of ``sums``, which is contiguous or the transpose of that."""
-        lines, line = line.unique(return_inverse=True)
-        columns, place = column.unique(return_inverse=True)
-        value, real = value.to(sums.dtype), sums.dtype.to_real()
-        few = len(columns) * self.out_features <= len(lines) * self.in_features
-        if few and self._columns(columns[:0], real) is not None:
-            for span in spans(len(columns), TILE // 4 // self.out_features):
-                mine = (place >= span.start) & (place < span.stop)
-                found = self._columns(columns[span], real)
-                assert found is not None
-                where, size = torch.stack([line[mine], place[mine] - span.start]), (len(lines), len(found))
-                part = torch.sparse_coo_tensor(where, value[mine], size, check_invariants=False)
-                sums.index_add_(0, lines, torch.sparse.mm(part, found.to(sums.dtype)))
-            return
-        for span in spans(len(lines), TILE // self.in_features):
-            mine = (line >= span.start) & (line < span.stop)
-            tile = value.new_zeros(span.stop - span.start, self.in_features)
-            tile.view(-1).index_add_(0, (line[mine] - span.start) * self.in_features + column[mine], value[mine])
-            sums.index_add_(0, lines[span], self._along(tile, 1))
+    def _sketch(self, x: Tensor, *, dim: int, start: int, length: int) -> Tensor:
+        if not is_sparse(x):
+            return self.multiply(x, dim=dim, start=start, length=length, adjoint=False)
+        dim %= x.ndim
+        batch, (line, column, value) = x.shape[:dim] + x.shape[dim + 1 :], coordinates(x, dim)
+        sums = ops.new_sums(value, batch.numel(), self.out_features, self.result_dtype(accumulator_dtype(x.dtype)))
+        self.add_entries(sums, line, column + start if start else column, value)
+        return sums.view(*batch, self.out_features).movedim(-1, dim).to(self.result_dtype(x.dtype)).contiguous()
 
     def forward(self, x: Tensor) -> Tensor:
-        """Turn ``in_features`` into ``out_features`` along ``dim``. The input may be sparse; the result is dense."""
-        x = floating("the input", x)
-        dim = self._axis(x, self.in_features)
-        return self._multiply(x, dim, 0, self.in_features, False) if x.layout == torch.strided else self._along(x, dim)
+        """Turn ``in_features`` into ``out_features`` along ``dim``.
 
-    def adjoint(self, y: Tensor) -> Tensor:
-        """Apply the conjugate transpose, which is not an inverse."""
-        y = floating("the input", y)
-        dim = self._axis(y, self.out_features, "out_features")
-        return self._multiply(y if y.layout == torch.strided else y.to_dense(), dim, 0, self.in_features, True)
+        Args:
+            x: A tensor or any other array, dense or sparse.
 
-    def partial(self, block: Tensor, start: int) -> Tensor:
+        Returns:
+            A dense tensor of the input's dtype. Integers and booleans give the default float dtype.
+
+        Example:
+            >>> ts.SparseJL(100, 8)(torch.eye(100).to_sparse()).shape
+            torch.Size([100, 8])
+        """
+        if not isinstance(x, Proxy) and not (isinstance(x, Tensor) and x.dtype in FLOATS):
+            return self._on_floats("the input", x, self.forward)
+        self.axis_of(x, self.in_features)
+        return self._sketch(x, dim=self.dim, start=0, length=self.in_features)
+
+    def adjoint(self, y: Tensor, *, dim: int | None = None) -> Tensor:
+        """Apply the conjugate transpose, which is not an inverse.
+
+        Args:
+            y: It has ``out_features`` along the axis.
+            dim: An axis to take in place of the sketch's own.
+
+        Returns:
+            A tensor with ``in_features`` there.
+
+        Example:
+            >>> ts.SRHT(100, 8).adjoint(torch.ones(8, 3), dim=0).shape
+            torch.Size([100, 3])
+        """
+        axis = self.dim if dim is None else integer("dim", dim, -64, 63)
+
+        def lift(y: Tensor) -> Tensor:
+            self.axis_of(y, self.out_features, "out_features", axis)
+            return self.multiply(
+                y.to_dense() if is_sparse(y) else y, dim=axis, start=0, length=self.in_features, adjoint=True
+            )
+
+        return self._on_floats("the input", y, lift)
+
+    def partial(self, block: Tensor, start: int = 0, *, dim: int | None = None) -> Tensor:
         """Sketch the vector that holds ``block`` from ``start`` on, and zeros elsewhere. Parts add up.
 
-        >>> S, x = ts.SRHT(100, 16), torch.randn(100)
-        >>> torch.allclose(S.partial(x[:30], 0) + S.partial(x[30:], 30), S(x), atol=1e-4)
-        True
-        """
-        block = floating("block", block)
-        return self._along(block, self._block_axis(block, start), start)
+        Args:
+            block: Dense or sparse, and of any length that fits.
+            start: The coordinate of its first element.
+            dim: An axis to take in place of the sketch's own.
 
-    def to_dense(self, dtype: torch.dtype | None = None) -> Tensor:
-        """The ``(out_features, in_features)`` matrix, on the module's device."""
-        dtype = dtype or torch.get_default_dtype()
-        if dtype not in FLOATS:
-            raise TypeError(f"dtype must be a float or complex dtype, got {dtype}")
-        k, d, dtype = self.out_features, self.in_features, self._result_dtype(dtype)
-        refuse_huge(f"the {k} x {d} matrix", k * d * dtype.itemsize)
-        matrix = torch.empty(k, d, dtype=dtype, device=self.device)
-        rows = torch.arange(k, device=self.device)
-        for span in spans(k, TILE // max(d, k)):
-            units = rows[span, None] == rows
-            matrix[span] = self._multiply(units.to(dtype), 1, 0, d, True).conj()
+        Returns:
+            A tensor with ``out_features`` along the axis.
+
+        Example:
+            >>> S, x = ts.SRHT(100, 16), torch.randn(100)
+            >>> torch.allclose(S.partial(x[:30], 0) + S.partial(x[30:], 30), S(x), atol=1e-4)
+            True
+        """
+        axis = self.dim if dim is None else integer("dim", dim, -64, 63)
+        start = start if isinstance(start, torch.SymInt) else integer("start", start, 0)
+
+        def part(block: Tensor) -> Tensor:
+            self.axis_of(block, dim=axis)
+            length = block.shape[axis]
+            if not isinstance(block, Proxy) and not torch.jit.is_tracing() and start + length > self.in_features:
+                raise ValueError(f"a block of {length} from start={start} ends past in_features={self.in_features}")
+            return self._sketch(block, dim=axis, start=start, length=length)
+
+        return self._on_floats("block", block, part)
+
+    def add_entries(self, sums: Tensor, line: Tensor, column: Tensor, value: Tensor) -> None:
+        """Add the sketches of sparse vectors to ``sums``. A subclass may have a quicker way than dense tiles.
+
+        Args:
+            sums: ``(lines, out_features)``, in float32 or better. It is changed in place.
+            line: For each non-zero, the row of ``sums`` that its vector has.
+            column: Its coordinate, which the caller has checked to be under ``in_features``.
+            value: Its value. A place may occur more than once.
+
+        Example:
+            >>> S, sums = ts.CountSketch(10**12, 8), torch.zeros(2, 8)
+            >>> S.add_entries(sums, torch.tensor([1]), torch.tensor([10**11]), torch.tensor([3.0]))
+            >>> sums.norm(dim=1)
+            tensor([0., 3.])
+        """
+        lines, line = line.unique(return_inverse=True)
+        for span in spans(len(lines), TILE // self.in_features):
+            mine = (line >= span.start) & (line < span.stop)
+            found = Entries(line[mine] - span.start, column[mine], value[mine].to(sums.dtype))
+            for first in (found.column // TILE * TILE).unique().tolist():
+                length, near = min(TILE, self.in_features - first), found.column // TILE * TILE == first
+                tile = sums.new_zeros(span.stop - span.start, length)
+                tile.view(-1).index_add_(0, found.line[near] * length + found.column[near] - first, found.value[near])
+                sums.index_add_(0, lines[span], self.multiply(tile, dim=1, start=first, length=length, adjoint=False))
+
+    def _dense(self, dtype: torch.dtype) -> Tensor:
+        matrix = torch.empty(self.out_features, self.in_features, dtype=dtype, device=self.device)
+        fill_from_products(
+            matrix,
+            lambda units, adjoint: self.multiply(units, dim=1, start=0, length=self.in_features, adjoint=adjoint),
+        )
         return matrix
 
+    def to_dense(self, dtype: torch.dtype | None = None) -> Tensor:
+        """Make the matrix, if it takes at most 8 GiB.
+
+        Args:
+            dtype: By default that given to the constructor, or else PyTorch's default.
+
+        Returns:
+            ``(out_features, in_features)``, on the module's device.
+
+        Example:
+            >>> ts.SRHT(100, 8).to_dense(torch.float64).shape
+            torch.Size([8, 100])
+        """
+        dtype = self.result_dtype(float_dtype(dtype or self._dtype or torch.get_default_dtype()))
+        k, d = self.out_features, self.in_features
+        refuse_huge(f"the {k} x {d} matrix", k * d * dtype.itemsize)
+        return self._dense(dtype)
+
+    def to_linear(self, dtype: torch.dtype | None = None) -> nn.Linear:
+        """Make a frozen ``nn.Linear`` with the same matrix, for runtimes that know no custom operator.
+
+        Args:
+            dtype: By default the module's, which follows casts such as ``half()``.
+
+        Returns:
+            A layer with no bias. Like any ``nn.Linear``, it reduces the last axis.
+
+        Example:
+            >>> S, x = ts.SRHT(100, 8), torch.randn(100)
+            >>> torch.allclose(S.to_linear()(x), S(x), atol=1e-4)
+            True
+        """
+        if self.dim != -1:
+            raise ValueError(f"nn.Linear reduces the last axis, and this sketch has dim={self.dim}. Use to_dense()")
+        if dtype is None:
+            dtype = self._dtype if self._dtype and self._dtype.is_complex else self.stored_seed().dtype
+        layer = nn.Linear(self.in_features, self.out_features, bias=False, device="meta")
+        layer.weight = nn.Parameter(self.to_dense(dtype), requires_grad=False)
+        return layer.train(self.training)
+
     def reseed(self, seed: int | None = None) -> Self:
-        """Switch to the matrix of another seed. A backward pass that is still pending keeps the old one."""
-        self._store(seed_or_random(seed), self.device)
+        """Switch to the matrix of another seed. A backward pass that is still pending keeps the old one.
+
+        Args:
+            seed: ``None`` draws one from PyTorch's generator.
+
+        Returns:
+            The sketch itself.
+
+        Example:
+            >>> ts.SRHT(100, 8).reseed(5).seed
+            5
+        """
+        self._store_in_place(seed_or_random(seed))
         return self
+
+    def clear_cache(self) -> None:
+        """Free the tables and any matrix that are kept for this seed. The next call builds what it needs."""
+        forget(self._seed())
+
+    @classmethod
+    def sizes_for(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
+        """The hook behind :meth:`for_accuracy`.
+
+        Args:
+            in_features: The length of an input vector.
+            promise: It has the fields ``eps``, ``delta``, ``n_points`` and ``subspace_dim``.
+            keywords: Those that the user gave for the constructor.
+
+        Returns:
+            The constructor's arguments that keep the promise, ``out_features`` among them.
+
+        Example:
+            >>> ts.GaussianJL.sizes_for(10**6, ts.Promise(eps=0.1, delta=0.01))
+            {'out_features': 1330}
+        """
+        raise NotImplementedError(f"{cls.__name__} must supply sizes_for to be sized from eps")
+
+    @classmethod
+    def _former_sizes(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any] | None:
+        """What ``sizes_for`` gave in format 1, if it may have been something else."""
+        return None
 
     @classmethod
     def for_accuracy(
@@ -166,39 +342,49 @@ class Sketch(Seeded):
         subspace_dim: int | None = None,
         **keywords: Any,
     ) -> Self:
-        """A sketch that keeps squared norms within ``1 ± eps``, except with chance ``delta``.
+        """Build a sketch that keeps squared norms within ``1 ± eps``, except with chance ``delta``.
 
-        The promise covers one vector, or all distances among ``n_points``, or every vector of a
-        subspace of ``subspace_dim`` dimensions. Other keywords go to the constructor.
+        Args:
+            in_features: The length of an input vector.
+            eps: The relative error of a squared norm, under 1.
+            delta: The chance that any of the promised vectors fails. By default there is one.
+            n_points: Promise all distances among so many points.
+            subspace_dim: Promise every vector of a subspace of so many dimensions.
+            keywords: They go to the constructor.
 
-        >>> ts.GaussianJL.for_accuracy(100_000, eps=0.1, n_points=1000).out_features
-        6460
+        Returns:
+            The sketch. If it would need more outputs than inputs, there is a ``ValueError``.
+
+        Example:
+            >>> ts.GaussianJL.for_accuracy(100_000, eps=0.1, n_points=1000).out_features
+            6460
         """
         in_features = integer("in_features", in_features)
         promise = Promise(eps, delta, n_points, subspace_dim)
-        arguments = keywords | cls._sizes(in_features, promise, **keywords)
-        if arguments["out_features"] > in_features:
+        sizes = cls.sizes_for(in_features, promise, **keywords)
+        if (needed := sizes["out_features"]) > min(in_features, MOST_OUTPUTS):
+            limit = f"in_features={in_features}" if in_features <= MOST_OUTPUTS else "the limit of 2**31 - 1"
             raise ValueError(
-                f"{cls.__name__} needs {arguments['out_features']} outputs for {promise}, which is more than "
-                f"in_features={in_features}. Allow a larger eps, or use the data as it is"
+                f"{cls.__name__} needs {needed if needed <= 2**40 else 'over 2**40'} outputs for {promise}, which is "
+                f"more than {limit}. Allow a larger eps, or use the data as it is"
             )
-        return cls(in_features, **arguments)
+        sketch = cls(in_features, **keywords | sizes)
+        if (former := cls._former_sizes(in_features, promise, **keywords)) not in (None, sizes):
+            older = cls(in_features, **keywords | former | {"seed": 0, "device": "meta"})  # type: ignore[operator]
+            sketch._variants = (sketch._sizes(), older._sizes())
+        return sketch
+
+    def _sizes(self) -> dict[str, Any]:
+        """The attributes that can differ between two sizes of one call."""
+        names = ("_options", "_description", "out_features", "sparsity", "repeats")
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
+
+    def _take_variant(self, description: str) -> bool:
+        for variant in self._variants:
+            if shortened(variant["_description"]) == shortened(description):
+                vars(self).update(variant)
+                return True
+        return False
 
     def extra_repr(self) -> str:
         return super().extra_repr() + ("" if self.dim == -1 else f", dim={self.dim}")
-
-
-def check_whole_line(kind: type, features: int) -> None:
-    if features > 2**30:
-        raise ValueError(
-            f"{kind.__name__} works on whole vectors, and one of {features} features takes "
-            f"{4 * features / 2**30:,.0f} GiB. Its limit is 2**30 features; SparseJL has none"
-        )
-
-
-def check_rows(sketch: Sketch, rows: int) -> None:
-    if sketch.out_features > rows:
-        raise ValueError(
-            f"{type(sketch).__name__} on in_features={sketch.in_features} has only {rows} rows to keep, got "
-            f"out_features={sketch.out_features}. SparseJL and GaussianJL can widen"
-        )

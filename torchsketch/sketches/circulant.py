@@ -3,27 +3,27 @@
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .. import ops, sizing
-from ..arguments import choice
+from ..inputs import Device, choice
 from ..kernels.plans import Circulant
-from .base import Sketch, check_rows, check_whole_line
-from .seeded import Device
+from . import sizing
+from .planned import PlannedSketch, check_rows, check_whole_line, complex_dtype
+from .promise import Promise
 
 
-class CirculantJL(Sketch):
+class CirculantJL(PlannedSketch):
     """Random signs, then the first rows of a Gaussian circulant matrix, in ``O(d log k)`` at any width.
 
-    ``y[j] = sum(a[(u - j) % d] * sign[u] * x[u] for u in range(d))``
+    ``y[j] = sum(a[(u - j) % d] * sign[u] * x[u] for u in range(d))``. The other arguments are those of :class:`Sketch`.
 
     Args:
         form: ``"real"`` has a real ``a``. ``"complex"`` has a complex one, and complex output.
             ``"paired"`` is the complex form on real vectors: their two halves are the real and the
             imaginary part, so both widths must be even.
 
-    >>> ts.CirculantJL(1009, 64, form="complex")(torch.randn(1009)).dtype
-    torch.complex64
+    Example:
+        >>> ts.CirculantJL(1009, 64, form="complex")(torch.randn(1009)).dtype
+        torch.complex64
     """
 
     def __init__(
@@ -35,11 +35,11 @@ class CirculantJL(Sketch):
         seed: int | None = None,
         dim: int = -1,
         device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        choice("form", form, ("real", "complex", "paired"))
-        super().__init__(
-            in_features, out_features, seed=seed, dim=dim, device=device, form=None if form == "real" else form
-        )
+        form = choice("form", form, ("real", "complex", "paired"))
+        named = None if form == "real" else form
+        super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, dtype=dtype, form=named)
         check_whole_line(type(self), self.in_features)
         check_rows(self, self.in_features)
         if form == "paired" and (in_features % 2 or out_features % 2):
@@ -47,21 +47,14 @@ class CirculantJL(Sketch):
                 f"form='paired' needs even widths, got in_features={in_features} and out_features={out_features}"
             )
         self.form = form
-        self._plan = Circulant(self.in_features, self.out_features, form)
+        self.plan = self._make_plan()
 
-    def _result_dtype(self, dtype: torch.dtype) -> torch.dtype:
-        if self.form != "complex" or dtype.is_complex:
-            return dtype
-        return torch.complex128 if dtype == torch.float64 else torch.complex64
+    def _make_plan(self) -> Circulant:
+        return Circulant(self.in_features, self.out_features, self.form)
 
-    def _multiply(self, x: Tensor, dim: int, start: int, length: int, adjoint: bool) -> Tensor:
-        return ops.circulant(
-            x.to(self._result_dtype(x.dtype)), self.seed_state, dim, start, length, adjoint, *self._plan
-        )
-
-    def _columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
-        return ops.columns(self.seed_state, self._plan, index, dtype)
+    def result_dtype(self, dtype: torch.dtype) -> torch.dtype:
+        return complex_dtype(dtype) if self.form == "complex" else dtype
 
     @classmethod
-    def _sizes(cls, in_features: int, promise: sizing.Promise, **keywords: Any) -> dict[str, Any]:
+    def sizes_for(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
         return {"out_features": sizing.circulant(promise)}

@@ -1,56 +1,60 @@
-"""Dense random matrices, generated a tile at a time inside the product."""
+"""Dense random matrices. A small one is kept, and a large one is generated a tile at a time inside the product."""
 
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from .. import ops, sizing
-from ..arguments import integer
+from ..inputs import Device, integer
 from ..kernels.plans import Dense, Purpose
-from .base import Sketch
+from . import sizing
 from .independence import check_independence
-from .seeded import Device
+from .planned import PlannedSketch
+from .promise import Promise, at_least
 
 
-class DenseSketch(Sketch):
-    _plan: Dense
-
-    def _multiply(self, x: Tensor, dim: int, start: int, length: int, adjoint: bool) -> Tensor:
-        return ops.dense(x, self.seed_state, dim, start, length, adjoint, *self._plan)
-
-    def _columns(self, index: Tensor, dtype: torch.dtype) -> Tensor:
-        return ops.columns(self.seed_state, self._plan, index, dtype)
-
-
-class GaussianJL(DenseSketch):
+class GaussianJL(PlannedSketch):
     """Independent ``N(0, 1 / out_features)`` entries: the slowest sketch, and the one with exact guarantees.
 
-    A matrix of up to 64 MiB is kept where that is faster. A larger one is never stored.
+    Args:
+        in_features: It can be huge, since a large matrix is never stored. The others are those of :class:`Sketch`.
 
-    >>> ts.GaussianJL(10**8, 4096).partial(torch.randn(2, 100), 10**7).shape
-    torch.Size([2, 4096])
+    Example:
+        >>> ts.GaussianJL(10**8, 4096).partial(torch.randn(2, 100), 10**7).shape
+        torch.Size([2, 4096])
     """
 
     def __init__(
-        self, in_features: int, out_features: int, *, seed: int | None = None, dim: int = -1, device: Device = None
+        self,
+        in_features: int,
+        out_features: int,
+        *,
+        seed: int | None = None,
+        dim: int = -1,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__(in_features, out_features, seed=seed, dim=dim, device=device)
-        self._plan = Dense(Purpose.GAUSSIAN.value, self.out_features, True)
+        super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, dtype=dtype)
+        self.plan = self._make_plan()
+
+    def _make_plan(self) -> Dense:
+        return Dense(Purpose.GAUSSIAN.value, self.out_features, gaussian=True)
 
     @classmethod
-    def _sizes(cls, in_features: int, promise: sizing.Promise, **keywords: Any) -> dict[str, Any]:
+    def sizes_for(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
         return {"out_features": sizing.gaussian(promise)}
 
 
-class RademacherJL(DenseSketch):
+class RademacherJL(PlannedSketch):
     """Entries of ``±1/sqrt(out_features)``, which are much quicker to generate than Gaussians.
+
+    The other arguments are those of :class:`Sketch`.
 
     Args:
         independence: Hash by a random polynomial, so that any so many entries are independent.
 
-    >>> ts.RademacherJL(100, 4).to_dense().unique()
-    tensor([-0.5000,  0.5000])
+    Example:
+        >>> ts.RademacherJL(100, 4).to_dense().unique()
+        tensor([-0.5000,  0.5000])
     """
 
     def __init__(
@@ -62,14 +66,18 @@ class RademacherJL(DenseSketch):
         seed: int | None = None,
         dim: int = -1,
         device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         words = -(-integer("in_features", in_features) // 32) * integer("out_features", out_features)
         t = check_independence(independence, words)
-        super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, independence=t)
+        super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, dtype=dtype, independence=t)
         self.independence = t
-        self._plan = Dense(Purpose.RADEMACHER.value, self.out_features, False, t or 0)
+        self.plan = self._make_plan()
+
+    def _make_plan(self) -> Dense:
+        return Dense(Purpose.RADEMACHER.value, self.out_features, gaussian=False, independence=self.independence or 0)
 
     @classmethod
-    def _sizes(cls, in_features: int, promise: sizing.Promise, **keywords: Any) -> dict[str, Any]:
-        promise.require("independence", keywords.get("independence"), promise.independence)
+    def sizes_for(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
+        at_least(promise, "independence", keywords.get("independence"), promise.independence)
         return {"out_features": sizing.rademacher(promise)}

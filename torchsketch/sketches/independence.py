@@ -1,6 +1,6 @@
 """The option of limited independence."""
 
-from ..arguments import integer
+from ..inputs import integer
 from ..kernels.plans import PRIME
 
 

@@ -1,97 +1,201 @@
-"""A module whose whole state is a seed, and the stored format of that state."""
+"""A module whose matrix is named by a seed. Whatever is done to its buffers keeps that seed, or is refused."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import _disable_current_modes
 
-from ..arguments import seed_or_random
+from .. import stored
+from ..inputs import FLOATS, Device, float_dtype, integer
 from ..kernels.plans import Purpose
-from ..kernels.reference.hashing import lane_key, signed
+from ..kernels.reference.hashing import Source, draw
+from ..kernels.tables import Seed
+from ..ops import private, seeds, subclasses
+from ..stored import KEYS, CheckpointError, Identity
+from ..stored.identity import shortened
+from .unwritten import unwritten
 
-FORMAT_VERSION = 1
-KEYS = ("seed_state", "format_version", "description")
 
-Device = torch.device | str | int | None
+def seed_or_random(seed: int | None) -> int:
+    if seed is None:
+        with private.real_values():  # also while a model is built from fake tensors
+            return int(torch.randint(2**63 - 1, (), device="cpu"))
+    return integer("seed", seed, 0, 2**64 - 1)
 
 
 def child_seed(seed: int, number: int) -> int:
     """One of many independent seeds that a seed names."""
-    return int(lane_key(torch.tensor(signed(seed), device="cpu"), Purpose.CHILD_SEEDS.value, number)) % 2**64
+    return draw(Source(seed, Purpose.CHILD_SEEDS).key, number) % 2**64
 
 
-class CheckpointError(ValueError, RuntimeError):
-    """A ``state_dict`` does not fit the module. PyTorch raises ``RuntimeError`` for that, so this is one too."""
+def readable(state: Mapping[str, Any]) -> bool:
+    return all(private.holds_values(value) for value in state.values() if isinstance(value, Tensor))
 
 
 class Seeded(nn.Module):
-    seed_state: Tensor
-    format_version: Tensor
-    description: Tensor
+    """The buffers are the truth, since tools write to them without telling the module.
 
-    def __init__(self, seed: int | None, device: Device, **options: Any) -> None:
+    A write to ``identity`` is noticed where it is used. A tool that puts other tensors in the buffers' place may
+    bring an older format, so those are read as a whole, once.
+    """
+
+    identity: Tensor
+    format_version: Tensor
+    _last_seed: int  # stands in while the buffers hold no values
+    _known: tuple[Tensor, Tensor] | tuple[None, None] = (None, None)  # `identity` and `description`, when last read
+
+    def __init__(self, seed: int | None, device: Device, dtype: torch.dtype | None = None, **options: Any) -> None:
         """Options that are None stay out of the description, so a new option leaves old checkpoints valid."""
         super().__init__()
         self._options = ", ".join(f"{name}={value!r}" for name, value in options.items() if value is not None)
         self._description = f"{type(self).__name__}({self._options})"
-        self._store(seed_or_random(seed), device)
+        self._store(seed_or_random(seed), device, torch.get_default_dtype() if dtype is None else float_dtype(dtype))
 
-    def _store(self, seed: int, device: Device) -> None:
-        self._last_seed = seed  # for the meta device, where tensors hold nothing
+    def _store(self, seed: int, device: Device, dtype: torch.dtype) -> None:
+        """The buffers are new tensors, so that whoever holds the old ones keeps the old matrix."""
+        identity = Identity(seed, shortened(self._description))
         with torch.inference_mode(False):
-            self.register_buffer("seed_state", torch.tensor(signed(seed), device=device))
-            self.register_buffer("format_version", torch.tensor(FORMAT_VERSION, device=device))
-            self.register_buffer(
-                "description", torch.tensor(list(self._description.encode()), dtype=torch.uint8, device=device)
-            )
+            for key, content in stored.buffers_for(Identity(seed, self._description)).items():
+                buffer = torch.tensor(
+                    content, dtype=dtype.to_real() if dtype in FLOATS else torch.float32, device=device
+                )
+                if buffer.is_meta and key == "seed_state":
+                    buffer = buffer.long()  # a loader casts format 1's seed to this
+                self._buffers[key] = unwritten(buffer, content)
+        self._last_seed, self._known = seed, (self.identity, self._buffers["description"])  # type: ignore[assignment]
+        if private.holds_values(self.identity):
+            seeds.remember(self.identity, seeds.seed_for(identity))
+
+    def _store_in_place(self, seed: int) -> None:
+        self._store(seed, self.device, self._buffers.get("identity", self.format_version).dtype)  # type: ignore[union-attr]
+
+    def _own_state(self) -> dict[str, Tensor]:
+        return {key: subclasses.local(self._buffers[key]) for key in KEYS if key in self._buffers}
+
+    def _take_variant(self, description: str) -> bool:
+        """Become the module of this description, if it is one that the same call once built."""
+        return False
+
+    def _accept(self, state: Mapping[str, Tensor]) -> int:
+        """The seed in a module's entries, if they describe this module."""
+        with private.real_values():
+            seed, description = stored.read_state(state)
+        if shortened(description) != shortened(self._description) and not self._take_variant(description):
+            raise seeds.mismatch(description, self._description)
+        return seed
+
+    def _read_buffers(self) -> None:
+        """Check the buffers, and bring an older format up to date."""
+        state = self._own_state()
+        if not readable(state):
+            return
+        try:
+            self._last_seed = self._accept(state)
+        except CheckpointError as error:
+            raise CheckpointError(f"cannot use the state of {self._description}: {error}") from None
+        with private.real_values():
+            if not state["seed_state"].is_floating_point() or stored.format1.is_held_by(state):
+                self._store_in_place(self._last_seed)
+        self._known = self._buffers["identity"], self._buffers["description"]  # type: ignore[assignment]
+
+    def stored_seed(self) -> Tensor:
+        """The tensor that the operators read the seed from."""
+        buffers = self._buffers
+        if not torch.compiler.is_dynamo_compiling() and buffers["description"] is not self._known[1]:
+            self._read_buffers()
+        return buffers["identity" if "identity" in buffers else "seed_state"]  # type: ignore[return-value]
+
+    def _seed(self) -> Seed:
+        """While a tracer has swapped the buffers for fakes, it comes from the real ones."""
+        for candidate in (self.stored_seed(), self._known[0]):
+            if candidate is not None and private.holds_values(found := subclasses.local(candidate)):
+                self._last_seed = seeds.checked(found, self._description, found).value
+                break
+        return seeds.seed_for(Identity(self._last_seed, shortened(self._description)))
 
     @property
     def seed(self) -> int:
-        """The integer that names the matrix. Reading it waits for a GPU."""
-        if self.seed_state.is_meta or type(self.seed_state) is not Tensor:
-            return self._last_seed
-        with _disable_current_modes():
-            return int(self.seed_state) % 2**64
+        """The integer that names the matrix."""
+        return self._seed().value
+
+    @property
+    def signature(self) -> str:
+        """The class and the options that, with the seed, name the matrix."""
+        return self._description
 
     @property
     def device(self) -> torch.device:
-        return self.seed_state.device
+        """Where the buffers are."""
+        return self.format_version.device
+
+    def reset_parameters(self) -> None:
+        """Write the last good seed to the buffers again. Tools call this after they have allocated a model."""
+        with contextlib.suppress(CheckpointError):
+            self._seed()
+        self._store_in_place(self._last_seed)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A loader that fills the buffers one by one may compile the model next, so read them after the last."""
+        was_meta = name in KEYS and getattr(self._buffers.get(name), "is_meta", False)
+        super().__setattr__(name, value)
+        if was_meta:
+            self._read_buffers()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Only the device follows a conversion: ``to_empty`` and ``type`` would lose the seed."""
-        before, seed = self.seed_state, self.seed
+        """Device and dtype follow a conversion. The values do not, since ``to_empty`` would lose them."""
+        seed, before = self.seed, self.identity
         super()._apply(fn, recurse)
-        if self.seed_state is not before:
-            self._store(seed, self.device)
+        if self.identity is not before:
+            self._store_in_place(seed)
         return self
 
-    def _check_checkpoint(self, state: dict[str, Any], prefix: str) -> None:
-        where = f"cannot load {prefix[:-1]!r}" if prefix else "cannot load"
-        for key in KEYS:
-            dtype = getattr(self, key).dtype
-            if getattr(state.get(prefix + key), "dtype", None) != dtype:
-                raise CheckpointError(f"{where}: the checkpoint needs {prefix + key!r}, as a tensor of {dtype}")
-        if state[prefix + "seed_state"].is_meta:
-            return
-        version = state[prefix + "format_version"].tolist()
-        if version != FORMAT_VERSION:
-            raise CheckpointError(
-                f"{where}: it has format version {version} and this torchsketch reads {FORMAT_VERSION}. "
-                "Upgrade torchsketch"
-            )
-        saved = bytes(state[prefix + "description"].tolist()).decode(errors="replace")
-        if saved != self._description:
-            raise CheckpointError(
-                f"{where}: the checkpoint holds {saved} and this module is {self._description}. "
-                "Build it as it was saved"
-            )
+    def _save_to_state_dict(self, *arguments: Any) -> None:
+        self.stored_seed()
+        super()._save_to_state_dict(*arguments)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
-        if any(prefix + key in state_dict for key in KEYS):
-            self._check_checkpoint(state_dict, prefix)
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
+    def _entries_in(self, state_dict: Mapping[str, Any], prefix: str) -> dict[str, Tensor]:
+        return {key: subclasses.local(state_dict[prefix + key]) for key in KEYS if prefix + key in state_dict}
+
+    def _check_checkpoint(self, state_dict: dict[str, Any], prefix: str) -> int:
+        """The checkpoint's seed, if all of it fits."""
+        state = self._entries_in(state_dict, prefix)
+        return self._accept(state) if readable(state) else self._last_seed
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: dict, *arguments: Any) -> None:
+        """PyTorch hands over a copy of the dict, so an older format can be replaced in it."""
+        if state := self._entries_in(state_dict, prefix):
+            try:
+                seed = self._check_checkpoint(state_dict, prefix)
+            except CheckpointError as error:
+                raise CheckpointError(
+                    f"cannot load {repr(prefix[:-1]) if prefix else 'the checkpoint'}: {error}"
+                ) from None
+            if metadata.get("assign_to_params_buffers"):
+                self._store(seed, next(iter(state.values())).device, self.format_version.dtype)
+            else:
+                self._store_in_place(seed)
+            state_dict.update({prefix + key: self._buffers[key] for key in KEYS})
+        super()._load_from_state_dict(state_dict, prefix, metadata, *arguments)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Copies share no buffer: a process pool would move the original's to shared memory."""
+        with contextlib.suppress(CheckpointError):
+            self._seed()
+        state = super().__getstate__()
+        state["_buffers"] = {key: None if value is None else value.clone() for key, value in self._buffers.items()}
+        state.pop("_known", None)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The buffers are read at first use: PyTorch's oldest file format fills them only after this."""
+        super().__setstate__(state)
+        if self.device.type == "meta":
+            self._store_in_place(self._last_seed)
 
     def extra_repr(self) -> str:
-        return f"{self._options}, seed={self.seed}"
+        try:
+            return f"{self._options}, seed={self.seed}"
+        except CheckpointError:
+            return f"{self._options}, seed=<damaged>"

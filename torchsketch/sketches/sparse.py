@@ -7,43 +7,46 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import ops, sizing
-from ..arguments import choice, integer
+from .. import ops
+from ..inputs import Device, choice, float_dtype, integer
+from ..kernels.backend import Entries
 from ..kernels.plans import Purpose, Scatter
-from ..kernels.tiles import spans, wide
-from .base import Sketch, refuse_huge
+from ..kernels.tiles import accumulator_dtype
+from . import sizing
+from .base import refuse_huge
 from .independence import check_independence
-from .seeded import Device
+from .planned import PlannedSketch
+from .promise import MOST_OUTPUTS, Promise, at_least
 
-ENTRIES = 1 << 18  # hashed at a time: they stay in cache
 
-
-class HashedSketch(Sketch):
+class HashedSketch(PlannedSketch):
     """The output is cut into blocks, and each input goes to one hashed bucket of each."""
 
-    _plan: Scatter
+    plan: Scatter
 
-    def _multiply(self, x: Tensor, dim: int, start: int, length: int, adjoint: bool) -> Tensor:
-        return ops.scatter(x, self.seed_state, dim, start, length, adjoint, *self._plan)
-
-    def _add_entries(self, sums: Tensor, line: Tensor, column: Tensor, value: Tensor) -> None:
-        for span in spans(len(column), (ENTRIES if sums.is_cpu else 16 * ENTRIES) // self._plan.blocks):
-            rows, weights = ops.entries(self.seed_state, self._plan, column[span], sums.dtype.to_real())
-            places = rows.mul_(sums.stride(1)).add_(line[span] * sums.stride(0)).flatten()
-            sums.as_strided((sums.numel(),), (1,)).index_add_(
-                0, places, (weights * value[span]).flatten().to(sums.dtype)
-            )
+    def add_entries(self, sums: Tensor, line: Tensor, column: Tensor, value: Tensor) -> None:
+        ops.add_entries(self._matrix(), sums, Entries(line, column, value))
 
     def to_sparse(self, dtype: torch.dtype | None = None) -> Tensor:
-        """The ``(out_features, in_features)`` matrix as a coalesced COO tensor.
+        """Make the matrix in sparse form.
 
-        >>> ts.SparseJL(1000, 64, sparsity=4).to_sparse().values().shape
-        torch.Size([4000])
+        Args:
+            dtype: As for ``to_dense``.
+
+        Returns:
+            A coalesced COO tensor of ``(out_features, in_features)``.
+
+        Example:
+            >>> ts.SparseJL(1000, 64, sparsity=4).to_sparse().values().shape
+            torch.Size([4000])
         """
-        dtype, count = dtype or torch.get_default_dtype(), self._plan.blocks * self.in_features
+        dtype, count = (
+            float_dtype(dtype or self._dtype or torch.get_default_dtype()),
+            self.plan.blocks * self.in_features,
+        )
         refuse_huge(f"a matrix of {count} non-zeros", count * (16 + dtype.itemsize))
         columns = torch.arange(self.in_features, device=self.device)
-        rows, values = ops.entries(self.seed_state, self._plan, columns, wide(dtype).to_real())
+        rows, values = ops.entries(self._matrix(), columns, accumulator_dtype(dtype).to_real())
         indices, shape = torch.stack([rows.flatten(), columns.repeat(len(rows))]), (self.out_features, self.in_features)
         return torch.sparse_coo_tensor(indices, values.flatten().to(dtype), shape, check_invariants=False).coalesce()
 
@@ -63,10 +66,20 @@ def _reed_solomon(in_features: int, out_features: int, sparsity: int) -> tuple[i
     return prime, next(digits for digits in range(1, 64) if prime**digits >= in_features)
 
 
+def _with_code(in_features: int, promise: Promise, rows: int, sparsity: int) -> dict[str, Any]:
+    """Sizes whose blocks each have a prime number of buckets."""
+    sparsity = sizing.coded(promise, in_features, sparsity)
+    buckets = max(sparsity, -(-rows // sparsity))
+    if sparsity * buckets <= MOST_OUTPUTS:
+        buckets = next(filter(_is_prime, itertools.count(buckets)))
+    return {"out_features": sparsity * buckets, "sparsity": sparsity}
+
+
 class SparseJL(HashedSketch):
     """Kane and Nelson's sparse transform: each column has ``sparsity`` entries of ``±1/sqrt(sparsity)``.
 
-    It costs ``sparsity`` additions for each non-zero of the input, and is the sketch to try first.
+    It costs ``sparsity`` additions for each non-zero of the input, so it is the sketch for sparse data. The other
+    arguments are those of :class:`Sketch`.
 
     Args:
         sparsity: Non-zeros in a column. The default is ``min(8, out_features)``.
@@ -74,8 +87,9 @@ class SparseJL(HashedSketch):
         construction: ``"hash"``, or ``"code"`` for buckets from a Reed-Solomon code. Then two columns
             share at most ``max_shared`` buckets, whatever the seed.
 
-    >>> ts.SparseJL(10_000, 256, construction="code").max_shared
-    2
+    Example:
+        >>> ts.SparseJL(10_000, 256, construction="code").max_shared
+        2
     """
 
     def __init__(
@@ -89,41 +103,64 @@ class SparseJL(HashedSketch):
         seed: int | None = None,
         dim: int = -1,
         device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         d, k = integer("in_features", in_features), integer("out_features", out_features)
         s = min(8, k) if sparsity is None else integer("sparsity", sparsity, 1, k)
         t = check_independence(independence, d * s)
-        coded = choice("construction", construction, ("hash", "code")) == "code"
+        construction = choice("construction", construction, ("hash", "code"))
+        named = None if construction == "hash" else construction
         super().__init__(
-            d, k, seed=seed, dim=dim, device=device, sparsity=s, independence=t, construction="code" if coded else None
+            d, k, seed=seed, dim=dim, device=device, dtype=dtype, sparsity=s, independence=t, construction=named
         )
         self.sparsity, self.independence, self.construction = s, t, construction
-        self._plan = Scatter(Purpose.SPARSE_JL.value, k, s, t or 0, *(_reed_solomon(d, k, s) if coded else ()))
+        self.plan = self._make_plan()
+
+    def _make_plan(self) -> Scatter:
+        plan = Scatter(Purpose.SPARSE_JL.value, self.out_features, self.sparsity, self.independence or 0)
+        if self.construction == "hash":
+            return plan
+        prime, digits = _reed_solomon(self.in_features, self.out_features, self.sparsity)
+        return plan._replace(prime=prime, digits=digits)
 
     @property
     def max_shared(self) -> int:
         """The most buckets that two columns can have in common."""
-        return min(self._plan.digits - 1, self.sparsity) if self._plan.prime else self.sparsity
+        return min(self.plan.digits - 1, self.sparsity) if self.plan.prime else self.sparsity
 
     @classmethod
-    def _sizes(cls, in_features: int, promise: sizing.Promise, **keywords: Any) -> dict[str, Any]:
-        rows, sparsity = sizing.sparse(promise)
-        promise.require("independence", keywords.get("independence"), promise.independence)
-        sparsity = promise.require("sparsity", keywords.get("sparsity"), sparsity)
-        if keywords.get("construction") == "code":
-            sparsity = sizing.coded(promise, in_features, sparsity)
-            rows = sparsity * next(filter(_is_prime, itertools.count(max(sparsity, -(-rows // sparsity)))))
-        return {"out_features": max(rows, sparsity), "sparsity": sparsity}
+    def sizes_for(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
+        at_least(promise, "independence", keywords.get("independence"), promise.independence)
+        coded = keywords.get("construction") == "code"
+        rows, sparsity = sizing.sparse_for_vectors(promise) if coded else sizing.sparse(promise)
+        sparsity = at_least(promise, "sparsity", keywords.get("sparsity"), sparsity)
+        if coded:
+            return _with_code(in_features, promise, rows, sparsity)
+        rows = sizing.balanced(max(rows, sparsity), blocks=sparsity, in_features=in_features, eps=promise.eps)
+        return {"out_features": rows, "sparsity": sparsity}
+
+    @classmethod
+    def _former_sizes(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any] | None:
+        rows, sparsity = sizing.sparse_for_vectors(promise)
+        sparsity = keywords.get("sparsity") or sparsity
+        return (
+            None
+            if keywords.get("construction") == "code"
+            else {"out_features": max(rows, sparsity), "sparsity": sparsity}
+        )
 
 
 class CountSketch(HashedSketch):
     """One signed entry in each column: the fastest sketch, and the one with the weakest tails.
 
+    The other arguments are those of :class:`Sketch`.
+
     Args:
         independence: Hash by a random polynomial, so that any so many columns are independent.
 
-    >>> ts.CountSketch(2**40, 8, seed=0).partial(torch.ones(1), 2**39).abs().sum()
-    tensor(1.)
+    Example:
+        >>> ts.CountSketch(2**40, 8, seed=0).partial(torch.ones(1), 2**39).abs().sum()
+        tensor(1.)
     """
 
     def __init__(
@@ -135,13 +172,22 @@ class CountSketch(HashedSketch):
         seed: int | None = None,
         dim: int = -1,
         device: Device = None,
+        dtype: torch.dtype | None = None,
     ) -> None:
         t = check_independence(independence, integer("in_features", in_features))
-        super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, independence=t)
+        super().__init__(in_features, out_features, seed=seed, dim=dim, device=device, dtype=dtype, independence=t)
         self.independence = t
-        self._plan = Scatter(Purpose.COUNT_SKETCH.value, self.out_features, 1, t or 0)
+        self.plan = self._make_plan()
+
+    def _make_plan(self) -> Scatter:
+        return Scatter(Purpose.COUNT_SKETCH.value, self.out_features, blocks=1, independence=self.independence or 0)
 
     @classmethod
-    def _sizes(cls, in_features: int, promise: sizing.Promise, **keywords: Any) -> dict[str, Any]:
-        promise.require("independence", keywords.get("independence"), 4)
+    def sizes_for(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
+        at_least(promise, "independence", keywords.get("independence"), 4)
+        rows = sizing.count_sketch(promise)
+        return {"out_features": sizing.balanced(rows, blocks=1, in_features=in_features, eps=promise.eps)}
+
+    @classmethod
+    def _former_sizes(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
         return {"out_features": sizing.count_sketch(promise)}

@@ -1,0 +1,66 @@
+"""What every back end supplies."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from .codes import Layout, Metric, Queries
+from .plans import BlockHadamard, Dense, Hadamard, Rotation, Scatter
+from .tables import Seed
+
+PlanType = TypeVar("PlanType", contravariant=True)
+
+
+class Kernel(Protocol[PlanType]):
+    """Writes to ``out`` the product of ``x`` with some columns of a plan's matrix, or with their adjoint.
+
+    Both tensors are ``(outer, length, inner)`` with any strides, and the matrix acts on the middle axis. A *line*
+    is one vector along that axis. The tensor on the matrix's input side covers the columns from ``start`` on.
+    """
+
+    def __call__(self, x: Tensor, out: Tensor, seed: Seed, plan: PlanType, *, start: int, adjoint: bool) -> None: ...
+
+
+class Entries(NamedTuple):
+    """The non-zeros of a sparse batch of lines. A place may occur more than once."""
+
+    line: Tensor
+    column: Tensor
+    value: Tensor
+
+
+class Costs(NamedTuple):
+    """What a back end's steps take, in float32 multiply-adds of a large matrix product. ``routes.py`` weighs them."""
+
+    call: float  # starting a kernel, beyond starting a matrix product
+    matrix_byte: float  # reading a kept matrix
+    half_product: float | None  # a multiply-add in half precision, or None if float32 is as quick
+    update: float  # adding an element to a bucket
+    word: float  # hashing 32 bits
+    normal: float  # making a Gaussian entry
+    butterfly: float  # an element's way through a Hadamard transform
+    fft: float  # an element's way through the circulant product
+
+
+class Backend(NamedTuple):
+    """The kernels of a back end. The functions in ``reference`` say what each one computes."""
+
+    name: str
+    costs: Costs
+    tile: int  # elements that a composite kernel hands from one step to the next
+    scatter: Kernel[Scatter]
+    dense: Kernel[Dense]
+    hadamard: Kernel[Hadamard]
+    block_hadamard: Kernel[BlockHadamard]
+    rotation: Kernel[Rotation]
+    dense_matrix: Callable[[Seed, Dense, Tensor], None]
+    entries: Callable[[Seed, Scatter, Tensor, torch.dtype], tuple[Tensor, Tensor]]
+    peaks: Callable[[Tensor, Tensor, Tensor, Seed, Scatter], None]
+    encode: Callable[[Tensor, Tensor, Layout], Tensor]
+    score: Callable[[Queries, Tensor, Layout, Metric], Tensor]
+    zero: Callable[[Tensor], Tensor] = Tensor.zero_  # clears a new matrix of sums
+    # Fused forms of what PyTorch's operators can also do. Each declines operands that it does not suit.
+    add_entries: Callable[[Tensor, Entries, Seed, Scatter], bool] | None = None
+    residual: Callable[[Tensor, Tensor, Tensor | float], tuple[Tensor, Tensor] | None] | None = None

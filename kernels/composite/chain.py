@@ -1,0 +1,64 @@
+"""Several plans, one after another. A tile of lines goes through every stage in the dtype of sums."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..backend import Kernel
+from ..plans import Chain, Dense, Hadamard
+from ..reference import dense, hadamard
+from ..tables import Seed
+from ..tiles import TILE, accumulator_dtype, line_tiles, spans
+
+Stages = Sequence[Hadamard | Dense]
+
+CACHE_LINE = 16  # elements: lines that lie side by side are taken together, so that none is fetched twice
+
+
+def tiles_of(x: Tensor, *, width: int, tile: int) -> Iterator[tuple[slice, slice, slice]]:
+    """Indices of about ``tile`` elements each, for lines that grow to ``width``."""
+    return line_tiles(x, max(tile // width, min(x.shape[2], CACHE_LINE, 4 * TILE // width)))
+
+
+def _run(
+    kernel: Kernel[Any], x: Tensor, seed: Seed, stages: Stages, *, start: int, length: int, adjoint: bool
+) -> Tensor:
+    """Apply the stages, of which the first takes ``length`` columns from ``start`` on."""
+    columns = [(start, length), *((0, stage.out_features) for stage in stages)]
+    steps = list(zip(stages, columns, strict=False))
+    for stage, (first, count) in reversed(steps) if adjoint else steps:
+        out = x.new_empty(len(x), count if adjoint else stage.out_features, x.shape[2])
+        kernel(x, out, seed, stage, start=first, adjoint=adjoint)
+        x = out
+    return x
+
+
+def multiply(
+    kernel: Kernel[Any], x: Tensor, out: Tensor, seed: Seed, stages: Stages, *, start: int, adjoint: bool, tile: int
+) -> None:
+    length, first = (out if adjoint else x).shape[1], stages[0]
+    whole_lines = isinstance(first, Hadamard) and not first.samples  # such a plan takes nothing less
+    for index in tiles_of(x, width=max(length, first.out_features), tile=tile):
+        part = x[index].to(accumulator_dtype(x.dtype))
+        if not whole_lines:
+            out[index] = _run(kernel, part, seed, stages, start=start, length=length, adjoint=adjoint)
+            continue
+        if not adjoint and length < first.out_features:
+            part = pad(part, (0, 0, start, first.out_features - start - length))
+        part = _run(kernel, part, seed, stages, start=0, length=first.out_features, adjoint=adjoint)
+        out[index] = part[:, start : start + length] if adjoint else part
+
+
+def columns(kernel: Kernel[Any], seed: Seed, plan: Chain, index: Tensor, dtype: torch.dtype) -> Tensor:
+    """The first stage's columns have a formula, so only the later stages run."""
+    first, *later = plan.stages
+    if isinstance(first, Dense):
+        return dense.columns(seed, first, index, dtype)
+    found = index.new_empty(len(index), plan.out_features, dtype=dtype)
+    for span in spans(len(index), TILE // first.samples):
+        part = hadamard.columns(seed, first, index[span], dtype)[..., None]
+        found[span] = _run(kernel, part, seed, later, start=0, length=first.samples, adjoint=False)[..., 0]
+    return found

@@ -1,0 +1,138 @@
+"""The partial circulant product on torch.fft.
+
+Only the first k outputs are wanted, so the input is cut into blocks a few times k long. Each meets
+its own stretch of the Gaussian vector in the frequency domain, and their sum is inverted once.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, fft
+from torch.nn.functional import pad
+
+from ..plans import Circulant, Purpose, next_power_of_two
+from ..reference import hashing
+from ..tables import Seed, cached
+from ..tiles import TILE, by_rows, ceil_div, spans
+
+SIDE_BY_SIDE = 32  # lines that are neighbours in memory are read together, or each cache line would be fetched again
+
+
+class Piece(NamedTuple):
+    """A run of blocks."""
+
+    signs: Tensor  # (blocks, block)
+    spectra: Tensor  # (blocks, frequencies)
+    taken: slice  # the elements of a line that fall in it
+    padding: tuple[int, int]  # the zeros before and after them
+
+
+def _signs(seed: Seed, index: Tensor, dtype: torch.dtype) -> Tensor:
+    return hashing.signs(hashing.Source(seed.value, Purpose.CIRCULANT), index, dtype)
+
+
+def _gaussians(seed: Seed, plan: Circulant, index: Tensor, dtype: torch.dtype) -> Tensor:
+    """The scaled vector ``a``, at indices modulo the width."""
+    source, index = hashing.Source(seed.value, Purpose.CIRCULANT), index % plan.in_features
+    real = hashing.normals(source, index, dtype, lane=1)
+    if plan.form == "real":
+        return real * plan.out_features**-0.5
+    return torch.complex(real, hashing.normals(source, index, dtype, lane=2)) * (2 * plan.out_features) ** -0.5
+
+
+def _complex_half(plan: Circulant) -> Circulant:
+    return Circulant(plan.in_features // 2, plan.out_features // 2, "complex")
+
+
+def columns(seed: Seed, plan: Circulant, index: Tensor, dtype: torch.dtype) -> Tensor:
+    """Some columns of the matrix, as ``(len(index), out_features)``."""
+    if plan.form == "paired":
+        half = _complex_half(plan)
+        found = columns(seed, half, index % half.in_features, dtype)
+        found = torch.where(index[:, None] < half.in_features, found, 1j * found)
+        return torch.cat([found.real, found.imag], 1)
+    index, row = index[:, None], torch.arange(plan.out_features, device=index.device)
+    return _gaussians(seed, plan, index - row, dtype) * _signs(seed, index, dtype)
+
+
+def _sizes(plan: Circulant) -> tuple[int, int]:
+    """The length of a block and of its FFT, which has room for k - 1 lags."""
+    lags = next_power_of_two(plan.out_features)
+    block = max(4 * lags, 1024)
+    if plan.in_features > block:
+        return block, block + block // 4
+    if plan.in_features == next_power_of_two(plan.in_features):
+        return plan.in_features, plan.in_features  # the FFT wraps around just as the matrix does
+    return plan.in_features, next_power_of_two(plan.in_features + plan.out_features - 1)
+
+
+@cached
+def _tables(seed: Seed, device: torch.device, plan: Circulant, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
+    """The signs and the filters' spectra, a row for each block."""
+    block, size = _sizes(plan)
+    blocks, real = ceil_div(plan.in_features, block), plan.form == "real"
+    signs = torch.empty(blocks, block, dtype=dtype, device=device)
+    spectra = signs.new_empty(blocks, size // 2 + 1 if real else size, dtype=dtype.to_complex())
+    position = torch.arange(size, device=device)
+    lag = torch.where(position < plan.out_features, position, position - size)
+    for span in spans(blocks, TILE // 4 // size):
+        first = torch.arange(span.start, span.stop, device=device)[:, None] * block
+        signs[span] = _signs(seed, first + position[:block], dtype)
+        spectra[span] = (fft.rfft if real else fft.fft)(_gaussians(seed, plan, first - lag, dtype))
+    return signs, spectra
+
+
+def _paired(x: Tensor, out: Tensor, seed: Seed, plan: Circulant, *, start: int, adjoint: bool, tile: int) -> None:
+    """The complex form, with the two halves of a real vector as real and imaginary parts."""
+    stop = start + (out if adjoint else x).shape[1]
+
+    def apply(rows: Tensor) -> Tensor:
+        z = torch.complex(*(rows if adjoint else pad(rows, (start, plan.in_features - stop))).chunk(2, 1))
+        result = z.new_empty(len(z), (plan.in_features if adjoint else plan.out_features) // 2)
+        multiply(z[..., None], result[..., None], seed, _complex_half(plan), start=0, adjoint=adjoint, tile=tile)
+        halves = torch.cat([result.real, result.imag], 1)
+        return halves[:, start:stop] if adjoint else halves
+
+    by_rows(apply, x, out, lines=TILE // plan.in_features)
+
+
+def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Circulant, *, start: int, adjoint: bool, tile: int) -> None:
+    """A kernel that transforms about ``tile`` elements at a time."""
+    if plan.form == "paired":
+        return _paired(x, out, seed, plan, start=start, adjoint=adjoint, tile=tile)
+    transform, invert = (fft.rfft, fft.irfft) if plan.form == "real" else (fft.fft, fft.ifft)
+    block, size = _sizes(plan)
+    stop = start + (out if adjoint else x).shape[1]
+    first, last = start // block, ceil_div(stop, block)
+
+    def pieces(rows: Tensor) -> list[Piece]:
+        signs, spectra = _tables(seed, rows.device, plan, rows.dtype.to_real())
+        found = []
+        for span in spans(last - first, tile // (size * len(rows))):
+            run = slice(first + span.start, first + span.stop)
+            low, high = max(run.start * block, start), min(run.stop * block, stop)
+            padding = (low - run.start * block, run.stop * block - high)
+            found.append(Piece(signs[run], spectra[run], slice(low - start, high - start), padding))
+        return found
+
+    def forward(rows: Tensor) -> Tensor:
+        total = None
+        for signs, spectra, taken, padding in pieces(rows):
+            part = pad(rows[:, taken], padding) if any(padding) else rows[:, taken]
+            padded = rows.new_empty(len(rows), len(signs), size)
+            padded[..., block:].zero_()
+            torch.mul(part.unflatten(1, signs.shape), signs, out=padded[..., :block])
+            product = transform(padded).mul_(spectra)
+            summed = torch.view_as_complex(torch.view_as_real(product).sum(1))  # complex sums are not vectorised
+            total = summed if total is None else total.add_(summed)
+        return invert(total, size)[:, : plan.out_features]
+
+    def backward(rows: Tensor) -> Tensor:
+        spectrum, result = transform(rows, size)[:, None], rows.new_empty(len(rows), stop - start)
+        for signs, spectra, taken, (before, after) in pieces(rows):
+            part = (invert(spectrum * spectra.conj(), size)[..., :block] * signs).flatten(1)
+            result[:, taken] = part[:, before : part.shape[1] - after]
+        return result
+
+    lines = max(tile // (size * (last - first)), min(x.shape[2], SIDE_BY_SIDE, 8 * tile // size), 1)
+    by_rows(backward if adjoint else forward, x, out, lines=lines)

@@ -1,0 +1,168 @@
+// Encoding and scoring, as kernels/reference/quantize.py defines them.
+
+using Floats = Vec<float>;
+using Ints = Vec<int32_t>;
+using Bytes = Vec<u8>;
+
+struct Trailer {
+    float scale, square, centre_product;
+};
+
+template <class Body>
+void with_bits(i64 bits, Body body) {
+    if (bits == 1) body(std::integral_constant<int, 1>{});
+    else if (bits == 2) body(std::integral_constant<int, 2>{});
+    else if (bits == 3) body(std::integral_constant<int, 3>{});
+    else body(std::integral_constant<int, 4>{});
+}
+
+INLINE Floats magnitude(Floats v) { return Floats(Ints(v) & 0x7FFFFFFF); }
+INLINE float total(Floats v) { return lane_stages<float>(v)[0]; }
+
+// Closes the gaps between eight numbers of BITS bits, which have a byte each.
+template <int BITS>
+INLINE u32 pack(u64 v) {
+    v = (v | v >> (8 - BITS)) & 0x0001000100010001 * ((1 << 2 * BITS) - 1);
+    v = (v | v >> (16 - 2 * BITS)) & 0x0000000100000001 * ((1 << 4 * BITS) - 1);
+    return v | v >> (32 - 4 * BITS);
+}
+
+template <int BITS>
+void encode_line(const Encode& c, i64 line, float* sizes) {
+    constexpr int L = LANES<float>, THRESHOLDS = (1 << (BITS - 1)) - 1;
+    const i64 n = c.features, padded = round_up(n, 16);
+    const float* z = reinterpret_cast<const float*>(c.x.data) + line * n;
+    u8* numbers = reinterpret_cast<u8*>(sizes + padded);
+    auto load_z = [=](i64 i) { return load_some<float>(z + std::min(i, n), 1, n - i); };
+
+    Floats most = Floats{} + std::numeric_limits<float>::min(), squares = {}, overlaps = {};
+    for (i64 i = 0; i < n; i += L) most = magnitude(load_z(i)) > most ? magnitude(load_z(i)) : most;
+    float largest = most[0];
+    UNROLL for (int lane = 1; lane < L; lane++) largest = std::max(largest, float(most[lane]));
+    for (i64 i = 0; i < padded; i += L) {
+        const Floats size = magnitude(load_z(i)) / largest;
+        store(sizes + i, size);
+        squares += size * size;
+    }
+
+    const float square = total(squares), unit = std::sqrt(square / n);
+    float threshold[THRESHOLDS + 1], level[THRESHOLDS + 1];
+    UNROLL for (int t = 0; t < THRESHOLDS; t++) threshold[t] = c.thresholds[t] * unit;
+    UNROLL for (int t = 0; t <= THRESHOLDS; t++) level[t] = c.levels[t];
+    for (i64 i = 0; i < padded; i += L) {
+        const Floats size = load(sizes + i);
+        Ints number = (load_z(i) < 0) & (THRESHOLDS + 1);
+        Floats found = Floats{} + level[0];
+        UNROLL for (int t = 0; t < THRESHOLDS; t++) {
+            number -= size > threshold[t];  // true is -1
+            found = size > threshold[t] ? Floats{} + level[t + 1] : found;
+        }
+        overlaps += found * size;
+        write(numbers + i, narrow_to_bytes(number));
+    }
+
+    // Each write may run a few bytes ahead, into what is written next.
+    char* code = c.out.data + line * c.out.length;
+    for (i64 i = 0; i < n; i += 8) write(code + i / 8 * BITS, pack<BITS>(read<u64>(numbers + i)));
+    const float overlap = total(overlaps), scale = overlap > 0 ? square / overlap * largest : 0;
+    write(code + c.out.length - sizeof(Trailer), Trailer{scale, square * largest * largest, c.centre_products[line]});
+}
+
+inline void encode(const Encode& c) {
+    with_bits(c.bits, [&](auto bits) {
+        run_tasks<float>(c.x.count(), c.threads, 2 * round_up(c.features, 16),
+                         [&](i64 line, float* scratch) { encode_line<decltype(bits)::value>(c, line, scratch); });
+    });
+}
+
+// A step reads one vector of a code, and gives PLANES vectors of levels, plane p holding the p-th of each byte.
+// Queries are put in that order. Three-bit numbers are first spread out, two to a byte.
+template <int BITS>
+struct Unpacking {
+    static constexpr int PLANES = 8 / BITS, FEATURES = PLANES * VECTOR_BYTES, BYTES = FEATURES * BITS / 8;
+    static constexpr int at(int i) { return i / 4 * 3 + std::min(i % 4, 2); }  // three bytes to each word
+
+    static INLINE void step(const char* from, Bytes table, u8* to) {
+        Words v = read<Words>(from);
+        if constexpr (BITS == 3) {
+            v = Words(shuffle<u8, Unpacking>(Bytes(v), Bytes(v)));
+            v = (v & 0xFFF) | (v << 4 & 0x0FFF0000);
+            v = (v & 0x003F003F) | (v << 2 & 0x3F003F00);
+        }
+        UNROLL for (int p = 0; p < PLANES; p++)
+            write(to + p * VECTOR_BYTES, look_up(table, Bytes(v >> p * BITS & 0x01010101u * ((1 << BITS) - 1))));
+    }
+};
+
+// The inner products of a query with a vector's worth of unpacked codes, each `length` long.
+INLINE Ints inner_products(const int8_t* query, const u8* levels, i64 length) {
+    Ints sums[LANES<float>] = {};
+    for (i64 i = 0; i < length; i += VECTOR_BYTES) {
+        const Bytes part = read<Bytes>(query + i);
+        UNROLL for (int r = 0; r < LANES<float>; r++) sums[r] += dot_fours(read<Bytes>(levels + r * length + i), part);
+    }
+    return lane_sums<int32_t>(sums);
+}
+
+template <int BITS>
+void score_codes(const Score& c) {
+    using U = Unpacking<BITS>;
+    constexpr int L = LANES<float>, OFFSET = 63;  // makes the levels unsigned, as the instruction wants them
+    constexpr i64 GROUP = 32;                     // codes unpacked at a time: they stay in L1
+    const i64 queries = c.out.outer, codes = c.x.outer, code_bytes = c.x.length, n = c.features;
+    const i64 steps = ceil_div(n, U::FEATURES), length = steps * U::FEATURES;
+
+    Bytes table;
+    for (int i = 0; i < VECTOR_BYTES; i++) table[i] = c.levels[i % (1 << BITS)] + OFFSET;
+    Buffer<int8_t> ordered(queries * length);
+    std::vector<int32_t> offsets(queries);
+    std::fill_n(ordered.data, queries * length, 0);
+    for (i64 q = 0; q < queries; q++)
+        for (i64 i = 0; i < n; i++) {
+            const i64 place = i % U::FEATURES, at = i - place + place % U::PLANES * VECTOR_BYTES + place / U::PLANES;
+            ordered.data[q * length + at] = c.integers[q * n + i];
+            offsets[q] += OFFSET * c.integers[q * n + i];
+        }
+
+    // A step may read past its code, where the query holds zeros. The last groups are read from a longer copy.
+    const i64 reach = GROUP * code_bytes + 2 * VECTOR_BYTES;
+    run_tasks<u8>(ceil_div(codes, GROUP), c.threads, GROUP * length + reach, [&](i64 group, u8* levels) {
+        const i64 first = group * GROUP, count = std::min(GROUP, codes - first);
+        const char* code = c.x.data + first * code_bytes;
+        if ((codes - first) * code_bytes < reach) {
+            char* copy = reinterpret_cast<char*>(levels + GROUP * length);
+            std::fill(std::copy_n(code, count * code_bytes, copy), copy + reach, 0);
+            code = copy;
+        }
+        alignas(64) float scale[GROUP], square[GROUP], product[GROUP], inverse_norm[GROUP];
+        for (i64 r = 0; r < GROUP; r++, code += code_bytes) {
+            for (i64 s = 0; s < steps; s++) {
+                prefetch(code, s * U::BYTES + GROUP * code_bytes);
+                U::step(code + s * U::BYTES, table, levels + r * length + s * U::FEATURES);
+            }
+            const auto trailer = read<Trailer>(code + code_bytes - sizeof(Trailer));
+            scale[r] = trailer.scale, square[r] = trailer.square, product[r] = trailer.centre_product;
+        }
+        for (i64 r = 0; r < GROUP && c.metric == COSINE; r++) {
+            const float whole = square[r] + 2 * product[r] + float(c.centre_square);
+            inverse_norm[r] = whole > float(c.least_square) ? 1 / std::sqrt(whole) : 0;
+        }
+
+        for (i64 q = 0; q < queries; q++) {
+            const auto [step, centred_square, centre_product, norm] = read<std::array<float, 4>>(c.terms + 4 * q);
+            float* out = reinterpret_cast<float*>(c.out.data) + q * codes + first;
+            for (i64 r = 0; r < count; r += L) {
+                const Ints exact = inner_products(ordered.data + q * length, levels + r * length, length) - offsets[q];
+                const Floats centred = __builtin_convertvector(exact, Floats) * step * load(scale + r);
+                Floats found = centred + load(product + r) + centre_product;
+                if (c.metric == L2) found = centred_square + load(square + r) - 2 * centred;
+                if (c.metric == COSINE) found = found * load(inverse_norm + r) * (norm > 0 ? 1 / norm : 0);
+                store_some<float>(out + r, 1, count - r, found);
+            }
+        }
+    });
+}
+
+inline void score(const Score& c) {
+    with_bits(c.bits, [&](auto bits) { score_codes<decltype(bits)::value>(c); });
+}

@@ -1,0 +1,53 @@
+// The hashed scatter on listed columns.
+
+// Their non-zeros: `out` and `indices` are (blocks, columns) and contiguous.
+template <class T>
+void entries(const ListedScatter& c) {
+    const Hash hash(c.source, c.blocks);
+    const i64 length = c.out.length;
+    run_tasks<T>(ceil_div(length, CHUNK), c.threads, 0, [&](i64 task, T*) {
+        const i64 first = task * CHUNK, count = std::min(CHUNK, length - first);
+        Entries<T> e;
+        for (i64 block = 0; block < c.blocks; block++) {
+            e.fill(c, hash, block, c.columns + first, count);
+            std::copy_n(e.row, count, c.indices + block * length + first);
+            std::copy_n(e.value, count, reinterpret_cast<T*>(c.out.data) + block * length + first);
+        }
+    });
+}
+
+// Clears the contiguous `out`. Like every output it is in huge pages, which PyTorch's zeros are not.
+inline void zero(const Call& c) {
+    constexpr i64 PAGE = 2 << 20;
+    const i64 bytes = c.out.count() * c.out.length * c.out.itemsize();
+    run_tasks<char>(ceil_div(bytes, PAGE), c.threads, 0, [&](i64 page, char*) {
+        std::memset(c.out.data + page * PAGE, 0, std::min(PAGE, bytes - page * PAGE));
+    });
+}
+
+// Adds x[i] times column columns[i] to line lines[i] of `out`. A line belongs to one task, so that no sum is
+// shared. That needs the lines in order, and otherwise there is one task.
+template <class T>
+void add_entries(const ListedScatter& c) {
+    const Hash hash(c.source, c.blocks);
+    const i64 length = c.x.length, stride = c.out.stride;
+    const i64 tasks = c.threads > 1 && std::is_sorted(c.lines, c.lines + length) ? 16 * c.threads : 1;
+    auto task_start = [&](i64 task) -> i64 {
+        if (task == 0 || task == tasks) return task ? length : 0;
+        return std::lower_bound(c.lines, c.lines + length, c.lines[length * task / tasks]) - c.lines;
+    };
+    run_tasks<T>(tasks, c.threads, CHUNK + LANES<T>, [&](i64 task, T* values) {
+        Entries<T> e;
+        T* line[CHUNK];
+        for (i64 first = task_start(task), stop = task_start(task + 1); first < stop; first += CHUNK) {
+            const i64 count = std::min(CHUNK, stop - first);
+            move_line<LOAD>(c.x, 0, first, count, values);
+            for (i64 i = 0; i < count; i++)
+                line[i] = reinterpret_cast<T*>(c.out.data) + c.out.offset(c.lines[first + i]);
+            for (i64 block = 0; block < c.blocks; block++) {
+                e.fill(c, hash, block, c.columns + first, count);
+                for (i64 i = 0; i < count; i++) line[i][e.row[i] * stride] += e.value[i] * values[i];
+            }
+        }
+    });
+}

@@ -1,0 +1,62 @@
+"""The BlockSRHT: ``y = sample(sum over blocks c of E_c H D_c x_c) / sqrt(k)``, for hashed signs D and E."""
+
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..plans import BlockHadamard, Purpose
+from ..tables import Seed
+from ..tiles import TILE, by_rows, ceil_div, spans
+from . import hashing
+from .hadamard import butterflies, sampled_rows, sylvester
+
+BEFORE, AFTER = 0, 2  # the lanes of D and of E. Lane 1 samples the rows
+
+
+def columns(seed: Seed, plan: BlockHadamard, index: Tensor, dtype: torch.dtype) -> Tensor:
+    """Some columns of the matrix, as ``(len(index), out_features)``."""
+    source, rows = hashing.Source(seed.value, Purpose.BLOCK_SRHT), sampled_rows(seed, index.device, plan.sample)
+    blocks, block_of = (index // plan.size).unique(return_inverse=True)
+    before = hashing.signs(source, index[:, None], dtype, lane=BEFORE)
+    after = hashing.signs(source, blocks[:, None] * plan.size + rows, dtype, lane=AFTER)[block_of]
+    return after * sylvester(rows, index[:, None] % plan.size, dtype) * (before * plan.scale)
+
+
+def multiply(
+    x: Tensor,
+    out: Tensor,
+    seed: Seed,
+    plan: BlockHadamard,
+    *,
+    start: int,
+    adjoint: bool,
+    transform: Callable[[Tensor], Tensor] = butterflies,
+) -> None:
+    source, kept = hashing.Source(seed.value, Purpose.BLOCK_SRHT), sampled_rows(seed, x.device, plan.sample)
+    size, stop = plan.size, start + (out if adjoint else x).shape[1]
+    first, blocks = start // size, ceil_div(stop, size) - start // size
+
+    def runs(lines: int) -> Iterator[tuple[Tensor, Tensor, slice, tuple[int, int]]]:
+        """For each run of blocks: D and E, the elements of a line that fall in it, and the zeros around them."""
+        for span in spans(blocks, TILE // (lines * size)):
+            begin, end = (first + span.start) * size, (first + span.stop) * size
+            D, E = (hashing.sign_run(source, begin, end - begin, x.device, lane=lane) for lane in (BEFORE, AFTER))
+            low, high = max(begin, start), min(end, stop)
+            yield D.view(-1, size), E.view(-1, size), slice(low - start, high - start), (low - begin, end - high)
+
+    def forward(rows: Tensor) -> Tensor:
+        total = rows.new_zeros(len(rows), size)
+        for D, E, taken, padding in runs(len(rows)):
+            total += (E * transform(D * pad(rows[:, taken], padding).unflatten(1, D.shape))).sum(1)
+        return total[:, kept] * plan.scale
+
+    def backward(rows: Tensor) -> Tensor:
+        full, result = rows.new_zeros(len(rows), 1, size), rows.new_empty(len(rows), stop - start)
+        full[:, 0, kept] = rows * plan.scale
+        for D, E, taken, (before, after) in runs(len(rows)):
+            result[:, taken] = (D * transform(E * full)).flatten(1)[:, before : D.numel() - after]
+        return result
+
+    by_rows(backward if adjoint else forward, x, out, lines=TILE // (blocks * size))

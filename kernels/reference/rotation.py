@@ -1,0 +1,54 @@
+"""The random rotation: rounds of signed Hadamard transforms on the windows of each block."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..plans import Rotation
+from ..tables import Seed, cached
+from ..tiles import TILE, by_rows
+from . import hashing
+from .hadamard import butterflies
+
+
+@cached
+def sign_table(seed: Seed, device: torch.device, plan: Rotation) -> Tensor:
+    """int8 ``(rounds, windows in a block, blocks, window)``."""
+    count = plan.features // plan.width * plan.window
+    purposes = (plan.purpose(turn, offset) for turn in range(plan.rounds) for offset in plan.offsets)
+    runs = [hashing.sign_run(hashing.Source(seed.value, purpose), 0, count, device) for purpose in purposes]
+    return torch.stack(runs).view(plan.rounds, len(plan.offsets), -1, plan.window)
+
+
+def deal(z: Tensor, *, dim: int, undo: bool) -> Tensor:
+    """Move the even coordinates before the odd ones, or back."""
+    dealt = z.new_empty(z.shape)
+    source, target, evens = z.movedim(dim, 0), dealt.movedim(dim, 0), (z.shape[dim] + 1) // 2
+    if undo:
+        target[0::2], target[1::2] = source[:evens], source[evens:]
+    else:
+        target[:evens], target[evens:] = source[0::2], source[1::2]
+    return dealt
+
+
+def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Rotation, *, start: int, adjoint: bool) -> None:
+    stop, signs = start + (out if adjoint else x).shape[1], sign_table(seed, x.device, plan)
+    windows = list(enumerate(slice(offset, offset + plan.window) for offset in plan.offsets))
+
+    def forward(rows: Tensor) -> Tensor:
+        z = pad(rows, (start, plan.features - stop)).unflatten(1, (-1, plan.width))
+        for turn in range(plan.rounds):
+            z = deal(z, dim=2, undo=False) if turn else z
+            for number, window in windows:
+                z[..., window] = butterflies(z[..., window] * signs[turn, number]) * plan.window**-0.5
+        return z.flatten(1)
+
+    def backward(rows: Tensor) -> Tensor:
+        z = rows.clone().unflatten(1, (-1, plan.width))
+        for turn in reversed(range(plan.rounds)):
+            for number, window in reversed(windows):
+                z[..., window] = butterflies(z[..., window]) * signs[turn, number] * plan.window**-0.5
+            z = deal(z, dim=2, undo=True) if turn else z
+        return z.flatten(1)[:, start:stop]
+
+    by_rows(backward if adjoint else forward, x, out, lines=TILE // plan.features)

@@ -1,0 +1,146 @@
+"""The BlockSRHT. A program takes its share of a line's blocks in turn, with their sum in registers."""
+
+from torch import Tensor
+
+import triton
+import triton.language as tl
+
+from ..composite import block_hadamard
+from ..plans import BlockHadamard, Purpose
+from ..reference import block_hadamard as reference
+from ..tables import Seed
+from ..tiles import accumulator_dtype, ceil_div
+from . import hadamard, hashing
+from .butterflies import PROGRAM_BYTES, WARP_BYTES, load_slots, slot_table, transform, warps_for
+from .launch import (
+    FULL_GPU,
+    at,
+    count_tiles,
+    launch,
+    lines_last,
+    locate,
+    side_by_side,
+    tile_size,
+    to_accumulator,
+    view,
+    within,
+)
+
+BEFORE, AFTER = tl.constexpr(reference.BEFORE), tl.constexpr(reference.AFTER)
+SECTOR_BYTES = 32  # the least that a GPU reads from memory
+LEAST_BLOCKS = 4  # for a program that writes a sum of its own
+
+
+@triton.jit
+def _signed(values: tl.tensor, lane_key: tl.tensor, block: tl.tensor) -> tl.tensor:
+    """``(lines, size)`` values times the block's signs, 32 to a word."""
+    WORDS: tl.constexpr = values.shape[1] // 32
+    word = tl.arange(0, WORDS)[None, :, None]
+    pair = hashing.draw(lane_key, block * (WORDS // 2) + word // 2)
+    bits = (pair >> (32 * (word % 2)).to(tl.uint64)).to(tl.uint32)
+    sign = (bits << (31 - tl.arange(0, 32)[None, None, :]).to(tl.uint32)) & 0x80000000
+    grouped = values.reshape(values.shape[0], WORDS, 32)
+    if values.dtype == tl.float64:
+        grouped = tl.where(sign == 0, grouped, -grouped)
+    else:
+        grouped = (grouped.to(tl.uint32, bitcast=True) ^ sign).to(tl.float32, bitcast=True)
+    return grouped.reshape(values.shape)
+
+
+@triton.jit(do_not_specialize=["key", "parts"])
+def _sum_blocks(
+    x: tl.tuple,
+    sums: tl.tuple,  # with a group for each group and part
+    slots: tl.tensor,
+    key: tl.int64,
+    scale: tl.float64,
+    start: tl.tensor,
+    length: tl.tensor,
+    lines: tl.tensor,
+    parts: tl.tensor,
+    BITS: tl.constexpr,
+    LINES: tl.constexpr,
+) -> None:
+    SIZE: tl.constexpr = 1 << BITS
+    panel, part, group = locate(count_tiles(lines, LINES), parts)
+    index, line = tl.arange(0, SIZE)[None, :], panel * LINES + tl.arange(0, LINES)[:, None]
+    live = True if LINES == 1 else line < lines
+    before, after = hashing.draw(key, BEFORE), hashing.draw(key, AFTER)
+
+    # With a word's bits on the top axis, each thread needs one word of signs.
+    total = to_accumulator(tl.zeros((32, LINES, SIZE // 32), x.data.dtype.element_ty))
+    block = start // SIZE + part
+    while block * SIZE - start < length:
+        position = block * SIZE - start + index
+        values = to_accumulator(tl.load(at(x, group, position, line), within(position, length) & live, other=0.0))
+        values = _signed(transform(_signed(values, before, block), BITS), after, block)
+        total += values.reshape(LINES, SIZE // 32, 32).permute(2, 0, 1)
+        block += parts
+    slot, kept = load_slots(slots, index)
+    scaled = total.permute(1, 2, 0).reshape(LINES, SIZE) * tl.full((), scale, total.dtype)
+    tl.store(at(sums, group * parts + part, slot, line), scaled, kept & live)
+
+
+@triton.jit(do_not_specialize=["key", "parts"])
+def _spread_blocks(
+    y: tl.tuple,
+    out: tl.tuple,
+    slots: tl.tensor,
+    key: tl.int64,
+    scale: tl.float64,
+    start: tl.tensor,
+    length: tl.tensor,
+    lines: tl.tensor,
+    parts: tl.tensor,
+    BITS: tl.constexpr,
+    LINES: tl.constexpr,
+) -> None:
+    """The adjoint."""
+    SIZE: tl.constexpr = 1 << BITS
+    panel, part, group = locate(count_tiles(lines, LINES), parts)
+    index, line = tl.arange(0, SIZE)[None, :], panel * LINES + tl.arange(0, LINES)[:, None]
+    live = True if LINES == 1 else line < lines
+    before, after = hashing.draw(key, BEFORE), hashing.draw(key, AFTER)
+
+    slot, kept = load_slots(slots, index)
+    spread = to_accumulator(tl.load(at(y, group, slot, line), kept & live, other=0.0))
+    spread *= tl.full((), scale, spread.dtype)
+    block = start // SIZE + part
+    while block * SIZE - start < length:
+        position = block * SIZE - start + index
+        values = _signed(transform(_signed(spread, after, block), BITS), before, block)
+        tl.store(at(out, group, position, line), values, within(position, length) & live)
+        block += parts
+
+
+def multiply(x: Tensor, out: Tensor, seed: Seed, plan: BlockHadamard, *, start: int, adjoint: bool) -> None:
+    dtype, size = accumulator_dtype(x.dtype), plan.size
+    room = PROGRAM_BYTES // dtype.itemsize
+    if size > room:
+        return block_hadamard.multiply(hadamard.multiply, x, out, seed, plan, start=start, adjoint=adjoint)
+    x, out = lines_last(x, out)
+    columns = out if adjoint else x
+    groups, length, lines = columns.shape
+    wanted = SECTOR_BYTES // x.itemsize if side_by_side(columns) else WARP_BYTES // dtype.itemsize // size
+    width = tile_size(lines, min(wanted, room // 2 // size))
+    panels, blocks = groups * ceil_div(lines, width), ceil_div(start % size + length, size)
+    warps = warps_for(width * size, dtype)
+    parts = max(min(FULL_GPU * (1 if warps > 2 else 2) // panels, blocks // LEAST_BLOCKS), 1)
+    arguments = {
+        "slots": slot_table(seed, x.device, plan.sample),
+        "key": hashing.key_of(seed.value, Purpose.BLOCK_SRHT),
+        "scale": plan.scale,
+        "start": start,
+        "length": length,
+        "lines": lines,
+        "parts": parts,
+        "BITS": size.bit_length() - 1,
+        "LINES": width,
+        "num_warps": warps,
+    }
+    if adjoint:
+        return launch(_spread_blocks, x.device, panels * parts, y=view(x), out=view(out), **arguments)
+    sums = out if parts == 1 else x.new_empty(groups * parts, lines, plan.out_features, dtype=dtype).mT
+    launch(_sum_blocks, x.device, panels * parts, x=view(x), sums=view(sums), **arguments)
+    if parts > 1:
+        out.copy_(sums.unflatten(0, (groups, parts)).sum(1))

@@ -1,0 +1,241 @@
+"""Encoding and scoring. Eight level numbers make a group, which takes ``bits`` whole bytes of a code."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import triton
+import triton.language as tl
+from triton.language import target_info
+
+from .. import codes as stored
+from ..codes import ROUNDING, Layout, Metric, Queries, check_codes, check_vectors, level_tables
+from ..tables import NO_SEED
+from ..tiles import ceil_div
+from .launch import INTERPRETED, count_tiles, launch, locate, tile_size
+
+TRAILER_BYTES = tl.constexpr(stored.TRAILER_BYTES)
+L2, COSINE = tl.constexpr(Metric.l2.value), tl.constexpr(Metric.cosine.value)
+TINY = tl.constexpr(torch.finfo(torch.float32).tiny)
+FEATURES = tl.constexpr(128)  # taken at a time
+ENCODED_LINES = 8  # in a program: eight features for each thread
+SCORED_CODES = 64  # in a program: a tile of the tensor cores for each warp
+
+
+@triton.jit
+def _store_float(pointers: tl.tensor, value: tl.tensor, live: tl.tensor) -> None:
+    """A byte at a time, since a trailer need not be aligned."""
+    for byte in tl.static_range(4):
+        tl.store(pointers + byte, (value.to(tl.uint32, bitcast=True) >> 8 * byte).to(tl.uint8), live)
+
+
+@triton.jit
+def _load_word(pointers: tl.tensor, live: tl.tensor, BYTES: tl.constexpr) -> tl.tensor:
+    word = tl.load(pointers, live, other=0).to(tl.uint32)
+    for byte in tl.static_range(1, BYTES):
+        word |= tl.load(pointers + byte, live, other=0).to(tl.uint32) << 8 * byte
+    return word
+
+
+@triton.jit
+def _load_features(rows: tl.tensor, first: tl.tensor, features: tl.tensor, live: tl.tensor) -> tl.tensor:
+    feature = first + tl.arange(0, FEATURES)[None, :]
+    return tl.load(rows + feature, live & (feature < features), other=0.0)
+
+
+@triton.jit(do_not_specialize=["lines", "code_bytes"])
+def _encode(
+    z: tl.tensor,
+    centre_products: tl.tensor,
+    codes: tl.tensor,
+    levels: tl.tensor,
+    thresholds: tl.tensor,
+    features: tl.tensor,
+    code_bytes: tl.tensor,
+    lines: tl.tensor,
+    BITS: tl.constexpr,
+    LINES: tl.constexpr,
+) -> None:
+    line = tl.program_id(0).to(tl.int64) * LINES + tl.arange(0, LINES)[:, None]
+    live, rows, code = line < lines, z + line * features, codes + line * code_bytes
+
+    largest, first = tl.full((LINES, 1), TINY, tl.float32), 0
+    while first < features:
+        largest = tl.maximum(largest, tl.max(tl.abs(_load_features(rows, first, features, live)), 1, keep_dims=True))
+        first += FEATURES
+    squares, first = tl.zeros((LINES, 1), tl.float32), 0
+    while first < features:
+        sizes = _load_features(rows, first, features, live) / largest
+        squares += tl.sum(sizes * sizes, 1, keep_dims=True)
+        first += FEATURES
+
+    unit, overlap, first = tl.sqrt(squares / features), tl.zeros((LINES, 1), tl.float32), 0
+    while first < features:
+        values = _load_features(rows, first, features, live)
+        sizes, passed = tl.abs(values) / largest, tl.zeros((LINES, FEATURES), tl.int32)
+        for threshold in tl.static_range((1 << BITS - 1) - 1):
+            passed += (sizes > tl.load(thresholds + threshold) * unit).to(tl.int32)
+        overlap += tl.sum(tl.load(levels + passed) * sizes, 1, keep_dims=True)
+        numbers = (passed + tl.where(values < 0, 1 << BITS - 1, 0)).reshape(LINES, FEATURES // 8, 8)
+        groups = tl.sum(numbers << BITS * tl.arange(0, 8)[None, None, :], 2)
+        for byte in tl.static_range(BITS):
+            place = (first // 8 + tl.arange(0, FEATURES // 8)[None, :]) * BITS + byte
+            tl.store(code + place, (groups >> 8 * byte).to(tl.uint8), live & (place < code_bytes - TRAILER_BYTES))
+        first += FEATURES
+
+    trailer = code + code_bytes - TRAILER_BYTES
+    _store_float(trailer, squares / tl.maximum(overlap, TINY) * largest, live)
+    _store_float(trailer + 4, squares * largest * largest, live)
+    _store_float(trailer + 8, tl.load(centre_products + line, live, other=0.0), live)
+
+
+def encode(z: Tensor, centre_products: Tensor, layout: Layout) -> Tensor:
+    check_vectors(z, centre_products, layout)
+    codes = z.new_empty(len(z), layout.code_bytes, dtype=torch.uint8)
+    levels, thresholds = level_tables(NO_SEED, z.device, layout.bits)
+    launch(
+        _encode,
+        z.device,
+        ceil_div(len(z), ENCODED_LINES),
+        z=z,
+        centre_products=centre_products,
+        codes=codes,
+        levels=levels,
+        thresholds=thresholds,
+        features=layout.features,
+        code_bytes=layout.code_bytes,
+        lines=len(z),
+        BITS=layout.bits,
+        LINES=ENCODED_LINES,
+    )
+    return codes
+
+
+class LevelWords(NamedTuple):
+    """The levels of numbers 0 to 15 as signed bytes, four to a word."""
+
+    from_0: int
+    from_4: int
+    from_8: int
+    from_12: int
+
+
+def _level_words(layout: Layout) -> LevelWords:
+    table = bytes(level % 256 for level in layout.levels).ljust(16, b"\0")
+    return LevelWords(*(int.from_bytes(table[first : first + 4], "little") for first in range(0, 16, 4)))
+
+
+@triton.constexpr_function
+def _has_byte_permute() -> bool:
+    return not INTERPRETED and target_info.is_cuda()
+
+
+@triton.jit
+def _pick_bytes(low: tl.tensor, high: tl.tensor, nibbles: tl.tensor) -> tl.tensor:
+    """Byte i of the result is the byte of ``high:low`` that nibble i names. The nibbles are under 8."""
+    low, high = tl.zeros_like(nibbles) + low, tl.zeros_like(nibbles) + high
+    if _has_byte_permute():
+        picked = tl.inline_asm_elementwise(
+            "prmt.b32 $0, $1, $2, $3;", "=r,r,r,r", [low, high, nibbles], tl.uint32, True, 1
+        )
+    else:
+        picked = tl.zeros_like(nibbles)
+        for i in tl.static_range(4):
+            nibble = nibbles >> 4 * i
+            picked |= (tl.where((nibble & 4) == 0, low, high) >> 8 * (nibble & 3) & 0xFF) << 8 * i
+    return picked
+
+
+@triton.jit
+def _levels(groups: tl.tensor, TABLE: tl.constexpr, BITS: tl.constexpr) -> tl.tensor:
+    """The int8 levels ``(codes, 8 * groups)`` of uint32 ``(codes, groups)``."""
+    fours = tl.join(groups, groups >> 4 * BITS) & ((1 << 4 * BITS) - 1)
+    if BITS < 4:  # give each number a nibble
+        twos = (fours & ((1 << 2 * BITS) - 1)) | (fours >> 2 * BITS << 8)
+        ONES: tl.constexpr = 0x0101 * ((1 << BITS) - 1)
+        picked = _pick_bytes(TABLE.from_0, TABLE.from_4, (twos & ONES) | ((twos >> BITS & ONES) << 4))
+    else:
+        positive = _pick_bytes(TABLE.from_0, TABLE.from_4, fours & 0x7777)
+        negative = _pick_bytes(TABLE.from_8, TABLE.from_12, fours & 0x7777)
+        picked = _pick_bytes(positive, negative, 0x3210 | (fours & 0x8888) >> 1)
+    evens = tl.join(picked.to(tl.int8), (picked >> 16).to(tl.int8))
+    odds = tl.join((picked >> 8).to(tl.int8), (picked >> 24).to(tl.int8))
+    return tl.join(evens, odds).reshape(groups.shape[0], 8 * groups.shape[1])
+
+
+@triton.jit(do_not_specialize=["queries", "count", "code_bytes", "metric"])
+def _score(
+    integers: tl.tensor,
+    terms: tl.tensor,
+    codes: tl.tensor,
+    found: tl.tensor,
+    centre_square: tl.float32,
+    least_square: tl.float32,
+    metric: tl.tensor,
+    features: tl.tensor,
+    code_bytes: tl.tensor,
+    queries: tl.tensor,
+    count: tl.tensor,
+    TABLE: tl.constexpr,
+    BITS: tl.constexpr,
+    QUERIES: tl.constexpr,
+    CODES: tl.constexpr,
+) -> None:
+    # Queries change fastest, so that a tile of codes stays in cache.
+    panel, tile, _ = locate(count_tiles(queries, QUERIES), count_tiles(count, CODES))
+    number, query = tile * CODES + tl.arange(0, CODES)[:, None], panel * QUERIES + tl.arange(0, QUERIES)[None, :]
+    code, live, asked = codes + number * code_bytes, number < count, query < queries
+
+    exact, first = tl.zeros((CODES, QUERIES), tl.int32), 0
+    while first < features:
+        # The last group may reach into the trailer, where the query has zeros.
+        group = first // 8 + tl.arange(0, FEATURES // 8)[None, :]
+        levels = _levels(_load_word(code + group * BITS, live & (8 * group < features), BITS), TABLE, BITS)
+        feature = first + tl.arange(0, FEATURES)[:, None]
+        part = tl.load(integers + query * features + feature, asked & (feature < features), other=0)
+        exact = tl.dot(levels, part, exact, out_dtype=tl.int32)
+        first += FEATURES
+
+    trailer = code + code_bytes - TRAILER_BYTES
+    scale = _load_word(trailer, live, 4).to(tl.float32, bitcast=True)
+    square = _load_word(trailer + 4, live, 4).to(tl.float32, bitcast=True)
+    code_product = _load_word(trailer + 8, live, 4).to(tl.float32, bitcast=True)
+    terms += 4 * query  # step, |y - c|^2, <y, c> and |y|
+    centred = exact.to(tl.float32) * tl.load(terms, asked, other=0.0) * scale
+    if metric == L2:
+        result = tl.load(terms + 1, asked, other=0.0) + square - 2 * centred
+    else:
+        result = centred + code_product + tl.load(terms + 2, asked, other=0.0)
+    if metric == COSINE:
+        whole, norm = square + 2 * code_product + centre_square, tl.load(terms + 3, asked, other=0.0)
+        result *= tl.where(whole > least_square, tl.rsqrt(tl.maximum(whole, TINY)), 0.0)
+        result *= tl.where(norm > 0, 1 / tl.maximum(norm, TINY), 0.0)
+    tl.store(found + query * count + number, result, live & asked)
+
+
+def score(queries: Queries, codes: Tensor, layout: Layout, metric: Metric) -> Tensor:
+    check_codes(queries, codes, layout)
+    found = queries.terms.new_empty(len(queries.terms), len(codes))
+    width = max(tile_size(len(found), 32), 16)
+    launch(
+        _score,
+        codes.device,
+        ceil_div(len(found), width) * ceil_div(len(codes), SCORED_CODES),
+        integers=queries.integers,
+        terms=queries.terms,
+        codes=codes,
+        found=found,
+        centre_square=float(queries.centre_square),
+        least_square=ROUNDING * queries.centre_square,
+        metric=int(metric),
+        features=layout.features,
+        code_bytes=layout.code_bytes,
+        queries=len(found),
+        count=len(codes),
+        TABLE=_level_words(layout),
+        BITS=layout.bits,
+        QUERIES=width,
+        CODES=SCORED_CODES,
+    )
+    return found

@@ -1,0 +1,208 @@
+"""The rotation in one launch.
+
+A block that is one window stays in registers through all its rounds. A block of any other width has two
+windows that overlap, and between them it rests in its program's own scratch memory, which stays in the L2 cache.
+"""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+import triton
+import triton.language as tl
+
+from ..composite import rotation
+from ..plans import Rotation
+from ..reference.rotation import sign_table
+from ..tables import Seed
+from ..tiles import accumulator_dtype, ceil_div
+from . import hadamard
+from .butterflies import LEAST_ELEMENTS, PROGRAM_BYTES, RUN, transform, warps_for
+from .launch import (
+    at,
+    count_tiles,
+    launch,
+    lines_last,
+    multiprocessors,
+    side_by_side,
+    tile_size,
+    to_accumulator,
+    view,
+    within,
+)
+
+NEIGHBOURS = 8  # blocks of one line in a tile, so that small ones make long runs of memory
+RESIDENT_WARPS = 16  # on one multiprocessor, at 128 registers for each thread
+
+
+class Span(NamedTuple):
+    """The columns that a tensor covers."""
+
+    start: int
+    length: int
+
+
+@triton.jit
+def _rows_of(tile: tl.tensor, blocks: tl.tensor, lines: tl.tensor, BLOCKS: tl.constexpr, LINES: tl.constexpr) -> tuple:
+    """The group of a tile, and the line and block of each of its rows."""
+    row, rest = tl.arange(0, LINES * BLOCKS)[:, None], tile // count_tiles(blocks, BLOCKS)
+    block = (tile % count_tiles(blocks, BLOCKS)).to(tl.int64) * BLOCKS + row % BLOCKS
+    line = (rest % count_tiles(lines, LINES)).to(tl.int64) * LINES + row // BLOCKS
+    return (rest // count_tiles(lines, LINES)).to(tl.int64), line, block
+
+
+@triton.jit
+def _mix(window: tl.tensor, signs: tl.tensor, block: tl.tensor, BITS: tl.constexpr, ADJOINT: tl.constexpr) -> tl.tensor:
+    """Signs and the orthonormal transform, on ``(rows, 2**BITS)``."""
+    signs += block * (1 << BITS) + tl.arange(0, 1 << BITS)[None, :]
+    if BITS >= 4:  # sixteen signs to a thread would force that layout on the values too
+        signs = tl.max_contiguous(signs, (1, 4))
+    factors = tl.load(signs).to(window.dtype) * (1 << BITS) ** -0.5
+    return transform(window, BITS) * factors if ADJOINT else transform(window * factors, BITS)
+
+
+@triton.jit(do_not_specialize=["rounds"])
+def _rotate(
+    x: tl.tuple,
+    x_span: tl.tuple,
+    out: tl.tuple,
+    out_span: tl.tuple,
+    signs: tl.tensor,  # (rounds, blocks, window)
+    rounds: tl.tensor,
+    blocks: tl.tensor,
+    lines: tl.tensor,
+    BITS: tl.constexpr,
+    BLOCKS: tl.constexpr,
+    LINES: tl.constexpr,
+    ADJOINT: tl.constexpr,
+) -> None:
+    WINDOW: tl.constexpr = 1 << BITS
+    ROWS: tl.constexpr = LINES * BLOCKS
+    group, line, block = _rows_of(tl.program_id(0), blocks, lines, BLOCKS, LINES)
+    column, live = block * WINDOW + tl.arange(0, WINDOW)[None, :], True if LINES == 1 else line < lines
+    block, round_stride = tl.minimum(block, blocks - 1).to(tl.int32), tl.cast(blocks, tl.int64) * WINDOW
+    if ADJOINT:  # it starts from the last round
+        signs, round_stride = signs + (rounds - 1) * round_stride, -round_stride
+
+    position = column - x_span.start
+    z = to_accumulator(tl.load(at(x, group, position, line), within(position, x_span.length) & live, other=0.0))
+    z = _mix(z, signs, block, BITS, ADJOINT)
+    while rounds > 1:
+        signs, rounds = signs + round_stride, rounds - 1
+        if WINDOW > 2:  # evens before odds, or back
+            z = z.reshape(ROWS, 2, WINDOW // 2) if ADJOINT else z.reshape(ROWS, WINDOW // 2, 2)
+            z = z.permute(0, 2, 1).reshape(ROWS, WINDOW)
+        z = _mix(z, signs, block, BITS, ADJOINT)
+    position = column - out_span.start
+    tl.store(at(out, group, position, line), z, within(position, out_span.length) & live)
+
+
+@triton.jit
+def _deal(source: tl.tensor, target: tl.tensor, width: tl.tensor, STEP: tl.constexpr, UNDO: tl.constexpr) -> None:
+    """Copy rows with their evens before their odds, or back."""
+    first = 0
+    while first < width:
+        place = first + tl.arange(0, STEP)[None, :]
+        dealt = place // 2 + place % 2 * ((width + 1) // 2)
+        values = tl.load(source + (dealt if UNDO else place), place < width, other=0.0)
+        tl.store(target + (place if UNDO else dealt), values, place < width)
+        first += STEP
+    tl.debug_barrier()
+
+
+@triton.jit(do_not_specialize=["rounds", "tiles"])
+def _rotate_overlapping(
+    x: tl.tuple,
+    x_span: tl.tuple,
+    out: tl.tuple,
+    out_span: tl.tuple,
+    signs: tl.tensor,  # (rounds, 2, blocks, window)
+    scratch: tl.tensor,  # (programs, 2, rows, width)
+    rounds: tl.tensor,
+    width: tl.tensor,
+    blocks: tl.tensor,
+    lines: tl.tensor,
+    tiles: tl.tensor,
+    BITS: tl.constexpr,
+    BLOCKS: tl.constexpr,
+    LINES: tl.constexpr,
+    ADJOINT: tl.constexpr,
+) -> None:
+    """Threads read what others wrote, so a barrier follows each step."""
+    WINDOW: tl.constexpr = 1 << BITS
+    ROWS: tl.constexpr = LINES * BLOCKS
+    STEP: tl.constexpr = WINDOW // 2  # columns copied at a time
+    rows, half = tl.arange(0, ROWS)[:, None] * width, ROWS * width
+    scratch += tl.program_id(0).to(tl.int64) * 2 * half
+
+    tile = tl.program_id(0).to(tl.int64)
+    while tile < tiles:
+        group, line, block = _rows_of(tile, blocks, lines, BLOCKS, LINES)
+        first = 0
+        while first < width:
+            place = first + tl.arange(0, STEP)[None, :]
+            position = block * width + place - x_span.start
+            inside = (place < width) & within(position, x_span.length) & (line < lines)
+            tl.store(scratch + rows + place, tl.load(at(x, group, position, line), inside, other=0.0), place < width)
+            first += STEP
+        tl.debug_barrier()
+
+        done = 0
+        while done < 2 * rounds:
+            held = scratch + done // 2 % 2 * half  # each deal moves the rows to the other half
+            if done > 0 and done % 2 == 0:
+                _deal(scratch + (done // 2 + 1) % 2 * half + rows, held + rows, width, STEP, ADJOINT)
+            step = 2 * rounds - 1 - done if ADJOINT else done
+            window = held + step % 2 * (width - WINDOW) + rows + tl.arange(0, WINDOW)[None, :]
+            its_signs = signs + step.to(tl.int64) * blocks * WINDOW
+            mixed = _mix(tl.load(window), its_signs, tl.minimum(block, blocks - 1).to(tl.int32), BITS, ADJOINT)
+            tl.debug_barrier()
+            tl.store(window, mixed)
+            tl.debug_barrier()
+            done += 1
+
+        first = 0
+        while first < width:
+            place = first + tl.arange(0, STEP)[None, :]
+            position = block * width + place - out_span.start
+            values = tl.load(scratch + (rounds - 1) % 2 * half + rows + place, place < width, other=0.0)
+            inside = (place < width) & within(position, out_span.length) & (line < lines)
+            tl.store(at(out, group, position, line), values, inside)
+            first += STEP
+        tl.debug_barrier()
+        tile += tl.num_programs(0)
+
+
+def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Rotation, *, start: int, adjoint: bool) -> None:
+    x, out = lines_last(x, out)
+    groups, _, lines = x.shape
+    dtype, window, blocks = accumulator_dtype(x.dtype), plan.window, plan.features // plan.width
+    run = tile_size(lines, RUN // 2) if side_by_side(x) else 1
+    if run * window * dtype.itemsize > PROGRAM_BYTES:
+        return rotation.multiply(hadamard.multiply, x, out, seed, plan, start=start, adjoint=adjoint)
+
+    rows = max(LEAST_ELEMENTS // window, run)
+    tile_blocks = min(rows // run, NEIGHBOURS) if blocks >= NEIGHBOURS else 1
+    tile_lines = rows // tile_blocks
+    tiles = groups * ceil_div(blocks, tile_blocks) * ceil_div(lines, tile_lines)
+    warps = warps_for(tile_blocks * tile_lines * window, dtype)
+    arguments = {
+        "x": view(x),
+        "x_span": Span(0 if adjoint else start, x.shape[1]),
+        "out": view(out),
+        "out_span": Span(start if adjoint else 0, out.shape[1]),
+        "signs": sign_table(seed, x.device, plan),
+        "rounds": plan.rounds,
+        "blocks": blocks,
+        "lines": lines,
+        "BITS": window.bit_length() - 1,
+        "BLOCKS": tile_blocks,
+        "LINES": tile_lines,
+        "ADJOINT": adjoint,
+        "num_warps": warps,
+    }
+    if window == plan.width:
+        return launch(_rotate, x.device, tiles, **arguments)
+    programs = min(tiles, multiprocessors(x.device) * RESIDENT_WARPS // warps)
+    scratch = x.new_empty(programs, 2, tile_blocks * tile_lines, plan.width, dtype=dtype)
+    launch(_rotate_overlapping, x.device, programs, scratch=scratch, width=plan.width, tiles=tiles, **arguments)

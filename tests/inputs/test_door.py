@@ -1,0 +1,157 @@
+"""Whatever one public function accepts as an array or a number, the others accept too."""
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import torch
+
+import torchsketch as ts
+from torchsketch import linalg
+
+import oracle
+
+A = np.random.default_rng(0).integers(-9, 9, (12, 16)).astype(float)
+S = ts.BlockSRHT(16, 4, seed=0)
+
+
+def in_hdf5(a):
+    return h5py.File(f"{id(a)}", "w", driver="core", backing_store=False).create_dataset("x", data=a)
+
+
+def read_only(a):
+    a.flags.writeable = False
+    return a
+
+
+HOLDERS = {
+    "array": lambda a: a,
+    "read-only": read_only,
+    "reversed": lambda a: a[::-1].copy()[::-1],
+    "big-endian": lambda a: a.astype(">f8"),
+    "a field of a record": lambda a: np.rec.fromarrays([a, a.astype(np.int8)])["f0"].view(np.ndarray),
+    "lists": np.ndarray.tolist,
+    "table": pd.DataFrame,
+    "table of mixed types": lambda a: pd.DataFrame(a).astype({0: "Int64", 1: "int8"}),
+    "CSR": scipy.sparse.csr_array,
+    "LIL": scipy.sparse.lil_matrix,
+    "HDF5": in_hdf5,
+    "mapping": lambda a: {"x": a, "name": "text"},
+}
+FUNCTIONS = {
+    "forward": S,
+    "partial": ts.SparseJL(20, 4, seed=0).partial,
+    "adjoint": ts.SRHT(32, 16, seed=0).adjoint,
+    "norm": ts.MaxStable(16, 8, p=3, seed=0).norm,
+    "sketch_chunks": lambda x: ts.sketch_chunks(S, x, chunk_bytes=500, progress=False),
+    "sketch_chunks, a batch": lambda x: ts.sketch_chunks(S, iter([x]), progress=False),
+    "RunningSketch": lambda x: ts.RunningSketch(S).add(x).value,
+    "pairwise_distortion": lambda x: torch.tensor(ts.pairwise_distortion(S, x)),
+    "subspace_distortion": lambda x: torch.tensor(ts.subspace_distortion(S, x)),
+    "lstsq": lambda x: linalg.lstsq(x, A[:, 0]).solution,
+    "matmul": lambda x: linalg.matmul(x, A.T, eps=0.5),
+    "svd_lowrank": lambda x: linalg.svd_lowrank(x, 2, seed=0)[1],
+    "svd_from_rows": lambda x: linalg.svd_from_rows(x, 12, 2, seed=0)[1],
+    "StreamingSVD": lambda x: linalg.StreamingSVD(12, 16, 2, seed=0).add(x).solve()[1],
+    "pca": lambda x: linalg.pca(x, 2, seed=0)(x),
+    "Quantizer": lambda x: ts.Quantizer(16, 2, seed=0).fit(x).encode(x),
+}
+
+
+@pytest.mark.parametrize("holder", HOLDERS)
+def test_every_holder_in_every_function(holder):
+    x = HOLDERS[holder](A.copy())
+    found = {name: function(x) for name, function in FUNCTIONS.items()}
+    torch.testing.assert_close(found, {name: function(torch.tensor(A)) for name, function in FUNCTIONS.items()})
+
+
+def test_autocast_changes_no_result():
+    for x in (torch.tensor(A).float(), torch.tensor(A).float().to_sparse()):
+        with torch.autocast("cpu", torch.bfloat16):
+            found = {name: function(x) for name, function in FUNCTIONS.items()}
+        torch.testing.assert_close(found, {name: function(x) for name, function in FUNCTIONS.items()}, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("hold", [torch.tensor, np.array, list, pd.Series, lambda v: np.array(v, np.int32)])
+def test_integers_keep_their_digits(hold):
+    """Neighbours of 2**24 are one float32, and their difference must survive."""
+    stream = ts.RunningSketch(ts.CountSketch(10, 4)).update([1, 1], hold([2**24 + 1, -(2**24)]))
+    assert stream.value.norm() == 1
+    found = ts.hadamard_transform(hold([2**24 + 1, 2**24]))
+    assert found[1] == 1 and found.dtype == torch.float32
+    C = ts.CountSketch(2, 1, seed=0)
+    first, second = oracle.matrix(C)[0].int().tolist()
+    assert C(hold([first * (2**24 + 1), -second * 2**24])) == 1
+
+
+@pytest.mark.parametrize("whole", [np.int8, np.uint64, np.array, torch.tensor])
+def test_numpy_scalars_and_tensors_as_options(whole):
+    plain = ts.SparseJL(20, 8, sparsity=2, construction="code", seed=3)
+    given = ts.SparseJL(whole(20), whole(8), sparsity=whole(2), construction=np.str_("code"), seed=whole(3))
+    assert repr(given) == repr(plain)
+    assert (
+        ts.gradients.TrakProjector(whole(20), whole(8), whole(3)).sketch.seed
+        == ts.gradients.TrakProjector(20, 8, 3).sketch.seed
+    )
+    sized = ts.SRHT.for_accuracy(10**4, eps=np.float32(0.5), n_points=whole(100))
+    assert sized.out_features == ts.SRHT.for_accuracy(10**4, eps=0.5, n_points=100).out_features
+
+
+@pytest.mark.parametrize(
+    ("bad", "advice", "follow"),
+    [
+        ({"x": A, "y": A[0]}, r"batch\['x'\]", lambda batch: batch["x"]),
+        (np.ma.masked_less(A, 0), r"\.filled\(0\)", lambda a: a.filled(0)),
+        (torch.ones(16).to(torch.float8_e5m2), r"\.float\(\)", torch.Tensor.float),
+    ],
+)
+def test_advice_works_when_followed(bad, advice, follow):
+    with pytest.raises((TypeError, ValueError), match=advice):
+        S(bad)
+    assert S(follow(bad)).shape[-1] == 4
+
+
+@pytest.mark.parametrize(
+    "bad", [None, "text", [[1, 2], [3]], pd.DataFrame({"a": ["1"]}), object(), np.array(["2020"], "M8[D]")]
+)
+def test_what_holds_no_numbers_is_refused(bad):
+    with pytest.raises(TypeError, match="must be an array of numbers"):
+        S(bad)
+
+
+KINDS = [
+    ts.BlockSRHT,
+    ts.SparseJL,
+    ts.CountSketch,
+    ts.SRHT,
+    ts.CirculantJL,
+    ts.GaussianJL,
+    ts.RademacherJL,
+    ts.ExplicitJL,
+]
+OPTIONS = [
+    (ts.SparseJL, {"construction": "code"}),
+    (ts.MaxStable, {"p": 3}),
+    (ts.MaxStable, {"p": 3, "estimator": "likelihood"}),
+]
+
+
+@pytest.mark.parametrize("eps", [1e-5, 1e-9, 1e-300])
+def test_an_eps_that_no_size_can_meet_is_refused_by_name_or_met_exactly(eps):
+    for kind, options in [*((kind, {}) for kind in KINDS), *OPTIONS]:
+        for target in ({}, {"n_points": 10**6}) if kind is ts.MaxStable else ({}, {"subspace_dim": 5}):
+            with pytest.raises(ValueError, match=f"eps={eps}"):
+                kind.for_accuracy(2**60, eps=eps, **options, **target)
+    tall = torch.tensor(A).T
+    torch.testing.assert_close(linalg.matmul(tall.T, tall, eps=eps), tall.T @ tall)
+    torch.testing.assert_close(linalg.lstsq(tall, tall[:, 0], eps=eps).solution, torch.eye(12).double()[0])
+    exact = torch.linalg.svdvals(tall)[:2]
+    torch.testing.assert_close(linalg.svd_from_rows(tall, 16, 2, eps=eps)[1], exact)
+    torch.testing.assert_close(linalg.StreamingSVD(16, 12, 2, eps=eps).add(tall).solve()[1], exact)
+    for build in (
+        lambda: linalg.StreamingLstsq(2**40, 1000, eps=eps),
+        lambda: linalg.StreamingSVD(10**6, 10**6, 2, eps=eps),
+    ):
+        with pytest.raises(ValueError, match="eps"):
+            build()

@@ -1,0 +1,78 @@
+"""The kept matrix: when it is the route, how exact it is, and what it costs in memory."""
+
+import pytest
+import torch
+
+import torchsketch as ts
+from torchsketch.kernels import products, routes
+from torchsketch.selfcheck.verdicts import matrix_limit
+
+import oracle
+from cases import CLASSES, every_class, every_real_dtype, every_sketch
+
+
+def kept_bytes(S):
+    return sum(kept.table[0].nbytes for key, kept in S._seed().tables.items() if key[0] is products.kept_matrix)
+
+
+@every_sketch
+@pytest.mark.parametrize("dtype", [torch.float16, torch.float64], ids=str)
+def test_every_back_end_keeps_the_same_matrix(make, dtype, device):
+    S, x = make(38, 6, device=device), torch.randn(3, 38, device=device).to(dtype)
+    M = oracle.matrix(S)
+    with matrix_limit(1 << 20):
+        y = S(x)
+        assert kept_bytes(S)
+        oracle.assert_close(y, oracle.apply(M, x), roundings=2)
+        oracle.assert_close(S.adjoint(y.T, dim=0), oracle.apply(M.mH, y).T, roundings=2)
+
+
+@every_class
+@every_real_dtype
+def test_the_error_is_within_twice_that_of_a_linear_layer(make, dtype):
+    S, x = make(512, 32), torch.randn(4, 512).to(dtype)
+    M = oracle.matrix(S)
+    ours, theirs = ((y - oracle.apply(M, x)).norm() for y in (S(x), torch.nn.functional.linear(x, M.to(dtype))))
+    assert ours <= 2 * theirs + 4 * torch.finfo(torch.float64).eps * x.double().norm() * M.abs().max()
+
+
+def test_the_limit_holds_over_dtypes_and_lengths_and_frees_memory():
+    S, x = ts.GaussianJL(100, 10), torch.randn(50, 100)
+    with matrix_limit(9000):
+        for block in (x, x.double(), x[:, :70], x, x):
+            S.partial(block), S(x)
+            assert 0 < kept_bytes(S) <= 9000
+    with matrix_limit(0):
+        S(x)
+        assert not kept_bytes(S)
+
+
+def test_a_repeated_small_call_still_follows_everything_that_can_change():
+    S, x = ts.BlockSRHT(40, 8, seed=1), torch.randn(1, 40)
+    y = S(x)
+    assert torch.equal(S._shortcuts.repeat(x, S.identity), y)
+    with torch.autocast("cpu", torch.bfloat16):
+        assert torch.equal(S(x), y)
+    assert S(x.clone().requires_grad_()).requires_grad
+    assert torch.equal(torch.func.vmap(S)(x[None])[0], y)
+    oracle.assert_close(S.reseed(2)(x), oracle.apply(oracle.matrix(S), x))
+    S.dim = 0
+    with pytest.raises(ValueError, match="dim=0"):
+        S(x)
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_a_gpu_multiplies_half_precision_by_the_matrix_unless_a_kernel_is_cheaper(name):
+    costs = pytest.importorskip("torchsketch.kernels.triton").BACKEND.costs
+    plan = CLASSES[name](4096, 256).plan
+    chosen = routes.matrix_dtype(costs, plan, 4096, 4096, torch.bfloat16, routes.DEFAULT_MATRIX_LIMIT)
+    assert chosen == (None if name == "RandomRotation" else torch.bfloat16)
+    assert routes.matrix_dtype(costs, plan, 4096, 4096, torch.bfloat16, 1 << 20) is None
+
+
+def test_an_infinity_reaches_only_its_own_vector_on_either_route():
+    S, x = ts.SparseJL(40, 16, sparsity=2), torch.ones(2, 40)
+    x[0, 3] = torch.inf
+    with matrix_limit(0):
+        assert (~S(x).isfinite()).sum(1).tolist() == [2, 0]
+    assert (~S(x).isfinite()).sum(1).tolist() == [16, 0]

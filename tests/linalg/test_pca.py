@@ -1,0 +1,105 @@
+"""PCA against scikit-learn's exact solver."""
+
+import pickle
+from functools import cache
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from sklearn import datasets
+from sklearn.decomposition import PCA
+from sklearn.feature_extraction.text import TfidfVectorizer
+
+from torchsketch import linalg
+
+from memory import LargestAllocation
+
+
+@cache
+def data(name):
+    from pydoc_data.topics import topics
+
+    image = torch.tensor(datasets.load_sample_image("china.jpg"))
+    patches = image.unfold(0, 16, 12).unfold(1, 16, 12).reshape(-1, 768).float().numpy()
+    paragraphs = [part for text in topics.values() for part in text.split("\n\n") if len(part) > 100]
+    return {
+        "digits": datasets.load_digits().data,
+        "scales far apart": datasets.load_breast_cancer().data.astype(np.float32),
+        "patches": patches,
+        "wide patches": patches[::9],
+        "a large mean": patches / 255 + 1e4,
+        "text": TfidfVectorizer(dtype=np.float32).fit_transform(paragraphs[:800]),
+        "sparse with a timestamp": scipy.sparse.csr_array(
+            np.c_[datasets.load_digits().data, 1.7e15 + np.arange(1797) % 20]
+        ),
+        "integers": patches.astype(np.int64) + 2**40,
+    }[name]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "digits",
+        "scales far apart",
+        "patches",
+        "wide patches",
+        "a large mean",
+        "text",
+        "sparse with a timestamp",
+        "integers",
+    ],
+)
+@pytest.mark.parametrize("rank", [2, 25])
+def test_variances_are_within_one_percent(name, rank):
+    X = data(name)
+    dense = (X.toarray() if scipy.sparse.issparse(X) else X).astype(float)
+    exact, P = PCA(rank, svd_solver="full").fit(dense - dense[0]), linalg.pca(X, rank, seed=0)
+    np.testing.assert_allclose(P.explained_variance, exact.explained_variance_, rtol=0.01)
+    np.testing.assert_allclose(P.explained_variance_ratio, exact.explained_variance_ratio_, rtol=0.01)
+    np.testing.assert_allclose(P.components @ P.components.T, np.eye(rank), atol=1e-5)
+    np.testing.assert_allclose(P.components[0], exact.components_[0], atol=0.02)  # the sign too
+    np.testing.assert_allclose(P.mean, (dense - dense[0]).mean(0) + dense[0], rtol=1e-6, atol=1e-9)
+    np.testing.assert_allclose(P(X).var(0), exact.explained_variance_, rtol=0.01)
+
+
+def test_seeds_agree_and_nothing_large_is_made():
+    X = data("text")
+    with LargestAllocation() as largest:
+        first, second = (linalg.pca(X, 3, seed=seed) for seed in (0, 1))
+    torch.testing.assert_close(first.components, second.components, rtol=0, atol=0.02)
+    assert largest.size < X.shape[0] * X.shape[1] / 5
+
+
+@pytest.mark.parametrize("shape", [(50, 8), (8, 500), (600, 500)], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float64, torch.complex128], ids=str)
+def test_data_of_low_rank_comes_back_whole(shape, dtype):
+    X = torch.randn(shape[0], 3, dtype=dtype) @ torch.randn(3, shape[1], dtype=dtype) + 7
+    for given in (X, X.to_sparse()):
+        P = linalg.pca(given, 5)
+        torch.testing.assert_close(P.inverse(P(given)), X)
+        torch.testing.assert_close(P.components @ P.components.mH, torch.eye(5, dtype=dtype))
+        assert P.explained_variance_ratio.sum().item() == pytest.approx(1)
+
+
+def test_the_result_saves_moves_and_differentiates():
+    X = torch.randn(40, 6, dtype=torch.float64)
+    with torch.inference_mode():
+        P = linalg.pca(X, 2)
+    loaded = linalg.PCA(6, 2, dtype=torch.float64)
+    loaded.load_state_dict(P.state_dict())
+    assert torch.equal(loaded(X), P(X)) and torch.equal(pickle.loads(pickle.dumps(P))(X), P(X))
+    assert torch.autograd.gradcheck(lambda x: P.inverse(P(x)), X[:2].requires_grad_())
+    torch.testing.assert_close(torch.compile(P, fullgraph=True, backend="aot_eager")(X), P(X))
+    assert P(X.half()).dtype == torch.float16 and loaded.to("meta")(X.to("meta")).shape == (40, 2)
+
+
+def test_constant_and_bad_data():
+    assert not linalg.pca(torch.ones(300, 400), 2).explained_variance_ratio.any()
+    for X, rank, message in [
+        (torch.ones(1, 3), 1, "two samples"),
+        (torch.ones(5, 3), 4, "rank=4"),
+        (torch.ones(5, 3) / 0, 1, "NaN"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            linalg.pca(X, rank)

@@ -1,0 +1,112 @@
+"""Which back end runs, and what happens when one is missing."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchsketch as ts
+from torchsketch.kernels import cpu
+from torchsketch.ops import backend
+
+
+def run(*arguments, **environment):
+    done = subprocess.run([sys.executable, *arguments], env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def test_the_choice(monkeypatch):
+    x = torch.ones(1)
+    assert (ts.backend_for(x), ts.backend_for(x.to("meta"))) == ("cpu", "reference")
+    monkeypatch.setenv("TORCHSKETCH_BACKEND", "reference")
+    with ts.use_backend("cpu"):
+        assert ts.backend_for(x) == "cpu"
+        with pytest.raises(ValueError, match="tensor is on meta"):
+            ts.backend_for(x.to("meta"))
+    assert ts.backend_for(x) == "reference"
+    monkeypatch.setenv("TORCHSKETCH_BACKEND", "cuda")
+    with pytest.raises(ValueError, match="unknown back end 'cuda'"):
+        ts.SRHT(1, 1)(x)
+
+
+def test_backward_uses_the_back_end_of_its_forward(monkeypatch, kernels_only):
+    S, x = ts.CountSketch(5, 3), torch.ones(5, requires_grad=True)
+    with ts.use_backend("reference"):
+        y = S(x)
+    monkeypatch.delattr(cpu.scatter, "run")
+    y.sum().backward()
+    assert x.grad.abs().tolist() == [1] * 5
+
+
+MISSING = """
+import sys, warnings
+import torch, torchsketch as ts
+S, x = ts.SRHT(100, 10), torch.randn(100, requires_grad=True)
+with ts.use_backend("reference"):
+    expected = S(x)
+    expected.sum().backward()
+assert not {"triton", "torch._dynamo", "sklearn", "torchsketch.kernels.cpu"} & set(sys.modules)
+sys.modules["triton"] = sys.modules["torchsketch.kernels.cpu._native"] = None
+for name in (None, "triton"):
+    with ts.use_backend(name), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert torch.equal(S(x), expected) and torch.equal(S(x), expected)
+        print(ts.backend_for(x), *(str(warning.message)[:40] for warning in caught), sep="|")
+"""
+
+
+def test_a_missing_back_end_warns_once_and_tells_the_truth():
+    assert run("-c", MISSING).splitlines() == [
+        "reference|torchsketch's 'cpu' back end is missing ",
+        "reference|torchsketch's 'triton' back end is missi",
+    ]
+
+
+@pytest.mark.parametrize("name", ["cpu", "triton"])
+def test_windows_gets_no_advice_that_cannot_work_there(name, monkeypatch):
+    monkeypatch.setattr(sys, "platform", "win32")
+    assert "WSL" in backend._remedy(name) and "Install" not in backend._remedy(name)
+
+
+WITHOUT_PRIVATE_NAMES = """
+import importlib, sys, torch
+from torch.autograd import forward_ad
+
+# Hidden from torchsketch alone, since PyTorch needs them itself.
+import_module = importlib.import_module
+class Lacking:
+    def __init__(self, module): self.module = module
+    def __getattr__(self, name):
+        if name in sys.argv[1:]: raise AttributeError(name)
+        return getattr(self.module, name)
+importlib.import_module = lambda name, *rest: (
+    Lacking(import_module(name)) if sys._getframe(1).f_code.co_name == "find" else import_module(name, *rest)
+)
+import torchsketch as ts
+
+S, x, v = ts.SRHT(20, 5), torch.randn(20), torch.randn(20)
+def dual():
+    with forward_ad.dual_level():
+        return forward_ad.unpack_dual(S(forward_ad.make_dual(x, v))).tangent
+for tangent in (dual, lambda: torch.func.jvp(S, (x,), (v,))[1]):
+    try:
+        print(torch.allclose(tangent(), S.to_dense() @ v, atol=1e-5))
+    except RuntimeError as error:
+        print(torch.__version__ in str(error) and "refused")
+"""
+
+
+@pytest.mark.parametrize(
+    ("missing", "outcome"),
+    [
+        (["_dispatch_keys", "_lazy_clone", "_disable_current_modes"], "True True"),
+        (["_SingleLevelFunction"], "True refused"),
+        (["_profiler_enabled", "_set_fwd_grad_enabled"], "refused refused"),
+    ],
+    ids=str,
+)
+def test_a_missing_private_name_never_gives_a_zero_tangent(missing, outcome):
+    assert run("-c", WITHOUT_PRIVATE_NAMES, *missing).split() == outcome.split()

@@ -1,0 +1,200 @@
+"""The papers' claims, and the sizes that keep their promise.
+
+Seeds run from 0. Each statistical threshold has a false-alarm rate of ALARM, unless its test says otherwise.
+"""
+
+import itertools
+import math
+from functools import partial
+
+import pytest
+import scipy.spatial
+import scipy.stats
+import torch
+
+import torchsketch as ts
+
+import calibrate
+import oracle
+from cases import ALL, every_sketch, over
+
+ALARM, SEEDS = 1e-6, 2000
+
+
+def across(S, function, seeds=SEEDS):
+    return torch.stack([function(S.reseed(seed)) for seed in range(seeds)])
+
+
+def most(trials, chance):
+    return scipy.stats.binom.isf(ALARM, trials, chance)
+
+
+@over(*(name for name in ALL if not name.startswith(("MaxStable", "RandomRotation"))))
+def test_the_error_is_unbiased_and_falls_as_the_root_of_the_width(make):
+    """k times the variance is 2 for independent rows, 1 for complex ones, and at most twice that for a circulant."""
+    x, seeds = torch.randn(2048, dtype=torch.float64), 300
+    for k in (16, 64):
+        errors = across(make(2048, k), lambda S: S(x).norm() / x.norm(), seeds).square() - 1
+        expected = (1 if "complex" in repr(make(2048, k)) else 2) / k
+        assert errors.mean().abs() < scipy.stats.norm.isf(ALARM) * errors.std() / seeds**0.5
+        assert 0.55 < errors.var() / expected < 1.8  # five standard deviations, and room for ExplicitJL's stages
+
+
+@pytest.mark.parametrize("name", calibrate.SKETCHES)
+def test_sizes_keep_their_promise_on_hard_vectors(name):
+    """The Gaussian's rate is delta itself, so only there may the count pass delta, by chance."""
+    promise = {"eps": 0.5, "delta": 0.1}
+    rate = calibrate.failure_rate(calibrate.SKETCHES[name](2048, **promise), SEEDS, **promise)
+    assert rate <= (most(SEEDS, 0.1) / SEEDS if name == "GaussianJL" else 0.1)
+
+
+@pytest.mark.parametrize("name", ["BlockSRHT", "SparseJL", "SparseJL, code", "SRHT", "CirculantJL"])
+@pytest.mark.parametrize("target", [{"n_points": 12}, {"subspace_dim": 4}], ids=str)
+def test_sizes_keep_their_promise_on_hard_points_and_subspaces(name, target):
+    promise = {"eps": 0.7, "delta": 0.1, **target}
+    assert calibrate.failure_rate(calibrate.SKETCHES[name](2048, **promise), SEEDS, **promise) <= 0.1
+
+
+def test_max_stable_keeps_its_promise():
+    promise = {"eps": 0.5, "delta": 0.1, "p": 3}
+    assert calibrate.norm_failure_rate(ts.MaxStable.for_accuracy(2**15, **promise), SEEDS, **promise) <= 0.1
+
+
+@pytest.mark.parametrize("eps", [0.05, 0.1, 0.5])
+@pytest.mark.parametrize("n_points", [2, 1000, 10**6])
+def test_the_gaussian_width_is_exact_and_the_fast_ones_are_near_it(eps, n_points):
+    def failure(k):
+        return math.comb(n_points, 2) * (scipy.stats.chi2.cdf(k * (1 - eps), k) + scipy.stats.chi2.sf(k * (1 + eps), k))
+
+    gaussian, *fast = (
+        kind.for_accuracy(2**20, eps=eps, n_points=n_points).out_features
+        for kind in (ts.GaussianJL, ts.SparseJL, ts.SRHT)
+    )
+    assert failure(gaussian) <= 0.01 < failure(gaussian - 1)
+    assert max(fast) <= 1.5 * gaussian
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"eps": 0.1, "n_points": 1000}, r"needs \d{4} outputs for eps=0.1, delta=0.01, n_points=1000.*=500"),
+        ({"eps": 1.5}, "eps=1.5"),
+        ({"eps": 0.5, "delta": 0}, "delta=0"),
+        ({"eps": 0.5, "n_points": 3, "subspace_dim": 3}, "not both"),
+        ({"eps": 0.5, "sparsity": 1}, "sparsity of at least"),
+        ({"eps": 0.5, "independence": 2}, "independence of at least 10"),
+    ],
+)
+def test_a_promise_that_cannot_be_kept_is_refused(keywords, message):
+    with pytest.raises(ValueError, match=message):
+        ts.SparseJL.for_accuracy(500, **keywords)
+
+
+def test_too_small_a_sparsity_fails_on_two_equal_coordinates():
+    """Theorem 15: any collision is an error of 1 / sparsity, however rare the width makes other errors."""
+    promise = {"eps": 0.45, "delta": 0.001}
+    enough = ts.SparseJL.for_accuracy(1000, **promise)
+    rates = [
+        across(S, lambda S: (S.partial(torch.ones(2), 0).square().sum() / 2 - 1).abs() > 0.45).sum()
+        for S in (enough, ts.SparseJL(1000, enough.out_features, sparsity=2))
+    ]
+    assert rates[0] <= most(SEEDS, 0.001) < rates[1]
+
+
+def test_signs_before_the_hadamard_transform_flatten_a_vector():
+    n, x = 4096, torch.ones(4096) / 64
+    assert ts.hadamard_transform(x, n**-0.5).abs().max() == 1
+    hoeffding = math.sqrt(2 * math.log(2 * n * 100 / ALARM) / n)
+    assert across(ts.SRHT(n, n), lambda S: S(x).abs().max(), 100).max() < hoeffding < 0.12
+
+
+@pytest.mark.parametrize("p", [3, 4])
+@pytest.mark.parametrize("shape", ["flat", "zipf"])
+def test_max_stability_is_within_a_factor_of_two_with_an_unbiased_median(p, shape):
+    d = 256  # and so many buckets that their noise is negligible
+    x = torch.ones(d) if shape == "flat" else 1 / torch.arange(1.0, d + 1)
+    ratios = across(ts.MaxStable(d, 2**14, p=p), lambda M: M.norm(x)) / x.norm(p)
+    assert ((ratios > 0.5) & (ratios < 2)).float().mean() > 2 / 3
+    assert scipy.stats.binomtest(int((ratios > 1).sum()), SEEDS).pvalue > ALARM
+
+
+def test_distances_come_from_sketches_alone():
+    M = ts.MaxStable.for_accuracy(2**40, eps=0.3, delta=0.001, p=2.01, seed=0)
+    x, y = torch.randn(2, 300)
+    assert M.estimate(M.partial(x, 2**39) - M.partial(y, 2**39)).item() == pytest.approx(
+        (x - y).norm(2.01).item(), rel=0.3
+    )
+
+
+@pytest.mark.parametrize(
+    ("buckets", "shape", "biased"), [(64, "flat", True), (2**15, "flat", False), (64, "zipf", False)]
+)
+def test_the_diagnosis_flags_biased_estimates_only(buckets, shape, biased):
+    M = ts.MaxStable(2**14, 301 * buckets, p=4, repeats=301, seed=0)
+    x = torch.ones(2**14) if shape == "flat" else 1 / torch.arange(1.0, 2**14 + 1)
+    found = M.diagnose(M(x))
+    assert found.biased == biased == (abs(found.estimate / x.norm(4) - 1) > 0.11)  # five standard deviations
+
+
+def test_precision_sampling_is_within_eps_of_the_sum_over_an_exponential():
+    terms, eps = torch.rand(50, dtype=torch.float64), 0.5
+
+    def estimates(measure):
+        return torch.stack([ts.precision_sampling(measure, 50, eps=eps, seed=seed) for seed in range(500)])
+
+    exact, rough = estimates(lambda tolerance: terms), estimates(lambda tolerance: terms + tolerance)
+    assert scipy.stats.kstest(terms.sum() * math.log(2) / exact, "expon").pvalue > ALARM
+    assert 0 < (rough - exact).abs().max() <= eps
+
+
+@pytest.mark.parametrize(("d", "k", "s", "bound"), [(1331, 90, 8, 2), (1332, 90, 8, 3), (600, 300, 10, 1)])
+def test_coded_columns_share_few_buckets(d, k, s, bound):
+    S = ts.SparseJL(d, k, sparsity=s, construction="code")
+    pattern = (S.to_dense() != 0).float()
+    assert (pattern.sum(0) == s).all()
+    assert 0 < (pattern.T @ pattern).fill_diagonal_(0).max() <= S.max_shared == bound
+
+
+def test_explicit_stages_and_entries():
+    S = ts.ExplicitJL(5000, 6, independence=4)
+    M = oracle.matrix(S)
+    assert [stage.kind for stage in S.stages] == ["hadamard"] * 3 + ["dense"]
+    assert [stage.independence for stage in S.stages] == [4, 8, 16, 4]
+    assert all(a.out_features == b.in_features for a, b in itertools.pairwise(S.stages))
+    assert S.seed_bits == 61 * (4 + 8 + 16 + 3 * 4 + 4)
+    oracle.assert_close(S.to_dense(torch.float64), M)
+    for i, j in ((0, 0), (5, 4999), (2, 1234)):
+        assert S.entry(i, j) == pytest.approx(M[i, j].item(), abs=1e-12)
+
+
+@pytest.mark.parametrize("d", [1, 3, 12, 20, 1023, 1025, 3584, 13696, 29568])
+def test_rotations_are_orthogonal_and_spread_every_coordinate(d):
+    R, x = ts.RandomRotation(d, seed=0), torch.eye(1, d, dtype=torch.float64).repeat(4, 1)
+    x[1], x[2], x[3] = x[0].roll(d // 2), x[0].roll(-1), torch.randn(d) / d**0.5
+    y = R(x)
+    oracle.assert_close((y[:, None] * y).sum(2), (x[:, None] * x).sum(2))  # BLAS rounds long sums more than this
+    oracle.assert_close(R.adjoint(y), x)
+    assert y.abs().max() < 8 / d**0.5  # a Gaussian passes 8 standard deviations once in 10**15
+
+
+@every_sketch
+@pytest.mark.parametrize("sparse", [False, True])
+def test_the_distortion_checks_against_scipy(make, sparse):
+    S, points = make(60, 20), torch.randn(9, 60, dtype=torch.float64).relu()
+    points[8] = points[0]
+    M, given = oracle.matrix(S), points.to_sparse_csr() if sparse else points
+    images = oracle.apply(M, points[:8])
+    images = torch.view_as_real(images).flatten(1) if images.is_complex() else images
+    squares = partial(scipy.spatial.distance.pdist, metric="sqeuclidean")
+    ratios = squares(images) / squares(points[:8])
+    assert ts.pairwise_distortion(S, given)[:3] == pytest.approx((abs(ratios - 1).max(), ratios.min(), ratios.max()))
+    ratios = scipy.linalg.svdvals(M.numpy() @ scipy.linalg.orth(points.T)) ** 2
+    assert ts.subspace_distortion(S, given)[:3] == pytest.approx((abs(ratios - 1).max(), ratios.min(), ratios.max()))
+
+
+def test_the_distortion_checks_at_the_edges():
+    S = ts.SparseJL(30, 4)
+    assert ts.subspace_distortion(S, torch.randn(30, 5)).low == 0
+    for points, message in ((torch.ones(3, 30), "two different"), (torch.full((3, 30), torch.nan), "NaN")):
+        with pytest.raises(ValueError, match=message):
+            ts.pairwise_distortion(S, points)

@@ -1,0 +1,53 @@
+"""``python -m torchsketch``."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchsketch as ts
+from torchsketch import __main__ as command
+from torchsketch.kernels import cpu
+from torchsketch.selfcheck import kernels, speed, verdicts
+
+CPU = torch.device("cpu")
+
+
+def test_it_passes():
+    environment = os.environ | {"TORCHSKETCH_CPU_ISA": "baseline"}
+    done = subprocess.run([sys.executable, "-m", "torchsketch"], env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    for expected in ("baseline): back end 'cpu'", torch.__version__, "float16 ok", "torch.compile", "No check failed"):
+        assert expected in done.stdout
+
+
+def test_it_reaches_every_triton_kernel(capsys):
+    pytest.importorskip("triton")
+    import sweep
+
+    reached = set()
+    with sweep.launches_go_to(lambda kernel, *_, **__: reached.add(kernel.__name__)), ts.use_backend("triton"):
+        for check in kernels.checks(CPU):
+            with verdicts.matrix_limit(check.matrix_limit):
+                verdicts.verdict(
+                    lambda check=check: check.function(verdicts.sample(check.shape)), lambda: torch.ones(1)
+                )
+    assert reached == sweep.LAUNCHED
+
+
+def test_it_finds_an_error_that_only_float64_shows(monkeypatch, capsys):
+    working = cpu.scatter.product
+    monkeypatch.setattr(cpu.scatter, "product", lambda *a, scale, **k: working(*a, scale=scale * (1 + 1e-9), **k))
+    assert kernels.report(CPU) > 0
+    output = capsys.readouterr().out
+    assert "float64 MISMATCH" in output and "float32 MISMATCH" not in output
+
+
+def test_the_benchmark_prints_a_table(monkeypatch, capsys):
+    monkeypatch.setattr(speed, "CASES", [speed.Case(2, 1024, 16, torch.bfloat16)])
+    monkeypatch.setattr(speed, "SECONDS_EACH", 0.001)
+    assert command.main(["--benchmark"]) == 0
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines() if line.startswith("|")][2:]
+    assert len(rows) == 18 and all(float(row[2]) >= 0 for row in rows) and rows[1][4].strip() == "1.00"

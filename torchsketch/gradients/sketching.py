@@ -1,0 +1,153 @@
+"""The sketch of many gradients as one vector, which is never made."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inputs import Device, floating, integer, is_array, is_sparse
+from ..inputs.coordinates import coordinates
+from ..kernels.tiles import TILE, accumulator_dtype, spans
+from ..sketches.base import Sketch
+from ..sketches.dense import RademacherJL
+from ..sketches.seeded import child_seed
+
+Gradients = Mapping[str, Tensor] | Iterable[Tensor] | Tensor
+SMALL = 1 << 20  # elements: copying such a gradient beside its neighbours costs less than a launch of its own
+
+
+def check_total(sketch: Sketch, total: int, hint: str) -> None:
+    if total != sketch.in_features:
+        raise ValueError(
+            f"the gradients have {total} coordinates, and the sketch in_features={sketch.in_features}. {hint}"
+        )
+
+
+def _runs(parts: Iterable[tuple[int, Tensor]]) -> Iterator[tuple[int, Tensor]]:
+    """Joins small neighbours among ``(start, (lines, length))`` blocks. Half precision is widened a tile at a time."""
+    run: list[Tensor] = []
+    first = stop = 0
+    for start, rows in parts:
+        joins = start == stop and rows.numel() < SMALL and len(rows) * (stop - first) < TILE
+        if run and not (joins and rows.device == run[0].device):
+            yield first, torch.cat(run, 1)
+            run = []
+        dtype = accumulator_dtype(rows.dtype)
+        if rows.numel() < SMALL:
+            first, stop = first if run else start, start + rows.shape[1]
+            run.append(rows if rows.dtype == dtype else rows.to(dtype))
+            continue
+        for span in spans(rows.shape[1], rows.shape[1] if rows.dtype == dtype else 4 * TILE // len(rows)):
+            yield start + span.start, rows[:, span].to(dtype)
+    if run:
+        yield first, torch.cat(run, 1)
+
+
+def sketch_parts(sketch: Sketch, parts: list[tuple[int, Tensor]], *, lines: int) -> Tensor:
+    """``(lines, out_features)`` for gradients that each begin at some coordinate, in float32 or better."""
+    dtype = torch.float32
+    for its_dtype in {part.dtype for _, part in parts}:
+        dtype = torch.promote_types(dtype, accumulator_dtype(its_dtype))
+    total = torch.zeros(lines, sketch.out_features, dtype=sketch.result_dtype(dtype), device=parts[0][1].device)
+    for start, part in parts:
+        if is_sparse(part) and part.numel():
+            row, column, value = coordinates(part.to(total.device), -1)
+            flat, size = row * part.shape[-1] + column, part.numel() // lines
+            sketch.add_entries(total, flat // size, start + flat % size, value.to(dtype))
+    dense = ((start, part.reshape(lines, -1)) for start, part in parts if not is_sparse(part) and part.numel())
+    for start, rows in _runs(dense):
+        total = total + sketch.partial(rows, start, dim=1).to(total.device)
+    return total
+
+
+def sketch_gradients(sketch: Sketch, gradients: Gradients, *, batched: bool = False) -> Tensor:
+    """Sketch the concatenation of per-parameter gradients, in their order, without making it.
+
+    Args:
+        sketch: Its ``in_features`` is their total size.
+        gradients: A dict or list of dense or sparse gradients, or a single one.
+        batched: Whether each has a first axis of examples, as ``vmap(grad(...))`` gives them.
+
+    Returns:
+        ``(out_features,)`` or ``(examples, out_features)``, in float32 or better.
+
+    Example:
+        >>> model = torch.nn.Linear(10, 5)
+        >>> model(torch.randn(10)).sum().backward()
+        >>> ts.gradients.sketch_gradients(ts.BlockSRHT(55, 16), [p.grad for p in model.parameters()]).shape
+        torch.Size([16])
+    """
+    given: Any = [gradients] if is_array(gradients) or isinstance(gradients, Tensor) else gradients
+    parts, total = [], 0
+    for key, part in given.items() if isinstance(given, Mapping) else enumerate(given):
+        if part is None:
+            raise ValueError(
+                f"gradients[{key!r}] is None, since the loss did not reach that parameter. Give torch.zeros_like of "
+                "the parameter in its place, or leave it out of both the gradients and in_features"
+            )
+        parts.append((total, part := floating(f"gradients[{key!r}]", part, sketch.device)))
+        total += part.shape[int(batched) :].numel()
+    if batched and (len({part.shape[:1] for _, part in parts}) != 1 or not parts[0][1].ndim):
+        raise ValueError(
+            f"batched gradients need one first axis, got shapes {[tuple(part.shape) for _, part in parts]}"
+        )
+    check_total(sketch, total, "Is batched= right?")
+    found = sketch_parts(sketch, parts, lines=len(parts[0][1]) if batched else 1)
+    return found if batched else found[0]
+
+
+class TrakProjector:
+    """A projector for ``trak.TRAKer(projector=...)``, with another matrix for each ``model_id``.
+
+    Its entries have variance 1, like those of TRAK's own projectors.
+
+    Args:
+        grad_dim: The number of parameters.
+        proj_dim: The length of a projected gradient.
+        seed: With ``model_id``, it names the matrix.
+        sketch: The class to use. The default is TRAK's distribution. ``BlockSRHT`` has entries of ±1 too, and is
+            far quicker.
+        device: Where the seed is kept.
+
+    Example:
+        >>> ts.gradients.TrakProjector(55, 16, sketch=ts.BlockSRHT).project(torch.randn(8, 55), model_id=0).shape
+        torch.Size([8, 16])
+    """
+
+    def __init__(
+        self,
+        grad_dim: int,
+        proj_dim: int,
+        seed: int = 0,
+        *,
+        sketch: Callable[..., Sketch] = RademacherJL,
+        device: Device = None,
+    ) -> None:
+        self.grad_dim, self.proj_dim = integer("grad_dim", grad_dim), integer("proj_dim", proj_dim)
+        self.seed, self.device, self.model_id = integer("seed", seed, 0, 2**64 - 1), device, 0
+        self.sketch = sketch(self.grad_dim, self.proj_dim, seed=child_seed(self.seed, 0), device=device)
+        self.proj_type = self.sketch.signature  # TRAK saves this, and refuses to mix results of two kinds
+
+    def project(self, grads: Gradients, model_id: int) -> Tensor:
+        """Project a batch of gradients.
+
+        Args:
+            grads: As for ``sketch_gradients`` with ``batched=True``.
+            model_id: Which of the ensemble's matrices to use.
+
+        Returns:
+            ``(examples, proj_dim)``.
+
+        Example:
+            >>> ts.gradients.TrakProjector(5, 4).project(torch.eye(5), model_id=2).abs().unique()
+            tensor([1.])
+        """
+        if (model_id := integer("model_id", model_id, 0)) != self.model_id:
+            self.sketch.reseed(child_seed(self.seed, model_id))
+            self.model_id = model_id
+        return sketch_gradients(self.sketch, grads, batched=True) * self.proj_dim**0.5
+
+    def free_memory(self) -> None:
+        """Drop the tables that the sketch has cached. TRAK calls this."""
+        self.sketch.clear_cache()

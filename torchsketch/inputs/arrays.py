@@ -1,0 +1,112 @@
+"""From whatever holds an array to a tensor, with every digit."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.fx import Proxy
+
+FLOATS = (
+    torch.float32,
+    torch.float16,
+    torch.bfloat16,
+    torch.float64,
+    torch.complex64,
+    torch.complex128,
+    torch.complex32,
+)
+SPARSE = (torch.sparse_coo, torch.sparse_csr, torch.sparse_csc, torch.sparse_bsr, torch.sparse_bsc)
+
+
+def is_sparse(x: Tensor) -> bool:
+    return isinstance(x, Tensor) and x.layout in SPARSE  # torch.fx passes stand-ins, which are dense
+
+
+def is_scipy_sparse(x: Any) -> bool:
+    scipy_sparse = sys.modules.get("scipy.sparse")  # if nobody has imported it, x is none of its arrays
+    return scipy_sparse is not None and scipy_sparse.issparse(x)
+
+
+def is_array(x: Any) -> bool:
+    """Whether ``x`` is one array with axes, and not a scalar or a collection of arrays."""
+    readable = hasattr(x, "__array__") or hasattr(x, "__dlpack__") or is_scipy_sparse(x)
+    return readable and len(getattr(x, "shape", None) or ()) > 0
+
+
+def as_tensor(name: str, x: Any, device: torch.device | None = None) -> Tensor:
+    """A tensor as it is, and anything else converted and put on ``device``. It may share memory with ``x``."""
+    if isinstance(x, Tensor | Proxy):
+        return x  # type: ignore[return-value]
+    if isinstance(x, Mapping):
+        return as_tensor(name, only_array(name, x), device)
+    if is_scipy_sparse(x):
+        found = _from_scipy(name, x)
+    elif hasattr(x, "__cuda_array_interface__"):
+        found = torch.from_dlpack(x)
+    elif isinstance(x, list | tuple) and x and all(isinstance(row, Tensor) and row.shape == x[0].shape for row in x):
+        return torch.stack(list(x))
+    else:
+        found = _from_numpy(name, x)
+    return found if device is None else found.to(device)
+
+
+def floating(name: str, x: Any, device: torch.device | None = None) -> Tensor:
+    """``as_tensor``, with integers and booleans turned into floats that hold them."""
+    x = as_tensor(name, x, device)
+    if isinstance(x, Proxy) or x.dtype in FLOATS:
+        return x
+    if x.is_floating_point() or x.is_quantized:
+        remedy = "dequantize()" if x.is_quantized else "float()"
+        raise TypeError(f"{name} has dtype {x.dtype}: convert it with .{remedy}")
+    needed = torch.float64 if x.itemsize > 2 and not x.is_mps else torch.float32
+    return x.to(torch.promote_types(needed, torch.get_default_dtype()))
+
+
+def rounded_as(result: Tensor, *inputs: Tensor) -> Tensor:
+    """Integers are worked on exactly, but as elsewhere in PyTorch they give the default float dtype."""
+    if any(isinstance(x, Proxy) or x.dtype in FLOATS for x in inputs):
+        return result
+    default = torch.get_default_dtype()
+    return result.to(torch.promote_types(default, torch.complex64) if result.is_complex() else default)
+
+
+def only_array(name: str, mapping: Mapping) -> Any:
+    keys = [key for key, value in mapping.items() if is_array(value)] or list(mapping)
+    if len(keys) != 1:
+        example = f", such as batch[{keys[0]!r}]" if keys else ""
+        raise TypeError(f"{name} is a mapping with the keys {list(mapping)}. Pass one of its entries{example}")
+    return mapping[keys[0]]
+
+
+def _from_scipy(name: str, x: Any) -> Tensor:
+    x = x.tocoo()
+    indices = np.array(x.coords if hasattr(x, "coords") else (x.row, x.col), dtype=np.int64)
+    return torch.sparse_coo_tensor(
+        torch.from_numpy(indices), _from_numpy(name, x.data), x.shape, device="cpu", check_invariants=False
+    )
+
+
+def _from_numpy(name: str, x: Any) -> Tensor:
+    if np.ma.is_masked(x):
+        raise ValueError(f"{name} has masked entries. Give them a value, as .filled(0) does")
+    try:
+        array = np.asarray(x)
+        if array.dtype == object and not any(value is None or isinstance(value, str | bytes) for value in array.flat):
+            array = array.astype(np.float64)  # a table whose columns differ in type
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be an array of numbers, got {type(x).__name__}: {error}") from None
+    if array.dtype.name == "bfloat16":
+        return _from_numpy(name, array.view(np.int16)).view(torch.bfloat16)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} must be an array of numbers, got {type(x).__name__} that holds {array.dtype}")
+    if array.dtype.char in "gG" and array.itemsize > (8 if array.dtype.kind == "f" else 16):
+        plain = "float" if array.dtype.kind == "f" else "complex"
+        raise TypeError(f"{name} has dtype {array.dtype}, which PyTorch lacks: round it with .astype({plain})")
+    # PyTorch shares no memory that is read-only, byte-swapped, misaligned or reversed.
+    regular = all(stride >= 0 and stride % array.itemsize == 0 for stride in array.strides)
+    if not (regular and array.flags.writeable and array.flags.aligned and array.dtype.isnative):
+        array = np.array(array, dtype=array.dtype.newbyteorder("="))
+    return torch.from_numpy(array)

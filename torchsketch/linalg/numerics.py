@@ -1,0 +1,119 @@
+"""How every solver and check treats dtype, autocast, scale and rank.
+
+- Work is in float32 or better, and integers in a float that holds them. Autocast is off.
+- Long sums that BLAS does not block, and orthonormal bases, are in float64.
+- Rank is judged on columns of unit norm, so that no choice of units changes it.
+- A singular value counts as zero if the data's own rounding could explain it, or that of the sums behind it.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..inputs import as_tensor, floating, is_sparse
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+SVD = tuple[Tensor, Tensor, Tensor]
+
+CUTOFF = 30  # machine epsilons of the largest singular value: Epperly, Meier and Nakatsukasa's choice
+
+
+def without_autocast(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    @functools.wraps(function)
+    def exact(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
+        with contextlib.ExitStack() as stack:
+            for device in ("cpu", "cuda", "mps", "xpu"):
+                if torch.is_autocast_enabled(device):
+                    stack.enter_context(ops.no_autocast(torch.device(device)))
+            return function(*arguments, **keywords)
+
+    return exact
+
+
+def matrices(**named: Any) -> list[Tensor]:
+    """The arguments as matrices of one dtype, float32 or better, dense or coalesced COO."""
+    device = next((x.device for x in named.values() if isinstance(x, Tensor)), None)
+    found = [floating(name, x, device) for name, x in named.items()]
+    for name, x in zip(named, found, strict=True):
+        if x.ndim != 2 or x.device != found[0].device:
+            raise ValueError(f"{name} must be a matrix on {found[0].device}, got shape {tuple(x.shape)} on {x.device}")
+    dtype = functools.reduce(torch.promote_types, (x.dtype for x in found), torch.float32)
+    return [(_coalesced(x) if is_sparse(x) else x).to(dtype) for x in found]
+
+
+def _coalesced(x: Tensor) -> Tensor:
+    return (x.to_dense().to_sparse() if x.dense_dim() else x.to_sparse_coo()).coalesce()
+
+
+def result_dtype(*given: Tensor) -> torch.dtype:
+    """That of the floats among the inputs, float32 or better. Integers give the default float dtype."""
+    dtypes = (x.dtype if x.is_floating_point() or x.is_complex() else torch.get_default_dtype() for x in given)
+    return functools.reduce(torch.promote_types, dtypes, torch.float32)
+
+
+def tensors(**named: Any) -> list[Tensor]:
+    """The arguments as they were given, but as tensors."""
+    device = next((x.device for x in named.values() if isinstance(x, Tensor)), None)
+    return [as_tensor(name, x, device) for name, x in named.items()]
+
+
+def precise(x: Tensor) -> Tensor:
+    """In float64 or complex128, where the device has them."""
+    return x if x.is_mps else x.to(torch.promote_types(x.dtype, torch.float64))
+
+
+def noise_level(dtype: torch.dtype, terms: int = 0) -> float:
+    """The relative size of rounding, after sums of so many terms."""
+    return torch.finfo(dtype).eps * max(CUTOFF, 2 * math.sqrt(terms))
+
+
+def norms(x: Tensor) -> Tensor:
+    """Of the columns, without overflow."""
+    if not len(x):
+        return x.new_zeros(x.shape[1:], dtype=x.dtype.to_real())
+    if x.is_sparse:
+        column, sizes = x.indices()[1], x.values().abs()
+        largest = sizes.new_full(x.shape[1:], torch.finfo(x.dtype).tiny).scatter_reduce_(0, column, sizes, "amax")
+        return torch.zeros_like(largest).index_add_(0, column, (sizes / largest[column]).square()).sqrt() * largest
+    largest = x.abs().amax(0).clamp(min=torch.finfo(x.dtype).tiny)
+    return torch.linalg.vector_norm(x / largest, dim=0) * largest
+
+
+def units(x: Tensor) -> Tensor:
+    """What to divide the columns by, for unit norms. A zero column stays as it is."""
+    found = norms(x)
+    return torch.where(found > 0, found, 1)
+
+
+def require_finite(name: str, x: Tensor) -> Tensor:
+    """Checked on a sketch or a factor, which shows any NaN of the data and is much smaller."""
+    if not x.isfinite().all():
+        raise ValueError(f"{name} holds NaN or infinity, or overflows {x.dtype}")
+    return x
+
+
+def orthonormal(columns: Tensor) -> Tensor:
+    """A basis with as many columns, or as many as there are rows. A Gram matrix is the quick way, where it is safe."""
+    wide = precise(columns)
+    lower, failed = torch.linalg.cholesky_ex(wide.mH @ wide)
+    if not failed and len(columns) >= columns.shape[1]:
+        identity = torch.eye(len(lower), dtype=lower.dtype, device=lower.device)
+        inverse = torch.linalg.solve_triangular(lower.mH, identity, upper=True)
+        condition = (inverse * norms(lower.mH)[:, None]).norm()
+        if condition.square() * torch.finfo(wide.dtype).eps < noise_level(columns.dtype):
+            return (wide @ inverse).to(columns.dtype)
+    return torch.linalg.qr(wide).Q.to(columns.dtype)
+
+
+def svd_of_product(tall: Tensor, right: Tensor) -> SVD:
+    """The SVD of ``tall @ right.mH``, for an orthonormal ``right``."""
+    Q = orthonormal(require_finite("the matrix", tall))
+    U, s, Vh = torch.linalg.svd(precise(Q).mH @ precise(tall), full_matrices=False)
+    return Q @ U.to(Q.dtype), s.to(Q.dtype.to_real()), right @ Vh.mH.to(Q.dtype)

@@ -1,0 +1,78 @@
+"""A call for every kernel, in every dtype."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+import torchsketch as ts
+
+from ..kernels.routes import DEFAULT_MATRIX_LIMIT
+from .verdicts import matrix_limit, sample, verdict
+
+WIDTH, OUTPUTS, LINES = 600, 10, 19
+DTYPES = (torch.float32, torch.float16, torch.bfloat16, torch.float64)
+
+
+class Check(NamedTuple):
+    """A sketch works on any device, wherever its seed is kept. So one function serves both sides."""
+
+    name: str
+    function: Callable[[Tensor], Tensor]
+    shape: tuple[int, ...]
+    dtypes: tuple[torch.dtype, ...] = DTYPES
+    matrix_limit: int = 0
+
+
+def _both_ways(name: str, S: ts.Sketch) -> Iterator[Check]:
+    yield Check(name, S, (LINES, S.in_features))
+    yield Check(f"{name}, adjoint", S.adjoint, (LINES, S.out_features))
+
+
+def _quantizer_checks(bits: int) -> Iterator[Check]:
+    Q = ts.Quantizer(150, bits, seed=1)
+    with ts.use_backend("reference"):
+        codes = Q.encode(sample((70, 150)))
+    yield Check(f"Quantizer({bits}).encode", lambda x: Q.decode(Q.encode(x).cpu()), (2, 150), (torch.float32,))
+    yield Check(f"Quantizer({bits}).inner_products", lambda y: Q.inner_products(y, codes), (2, 150), (torch.float32,))
+
+
+def checks(device: torch.device) -> Iterator[Check]:
+    named = {"seed": 1, "device": device}
+    kinds: tuple = (ts.BlockSRHT, ts.SparseJL, ts.SRHT, ts.CirculantJL, ts.GaussianJL, ts.RademacherJL)
+    for kind in kinds:
+        yield from _both_ways(kind.__name__, kind(WIDTH, OUTPUTS, **named))
+    rotations: tuple = ({"features": 256}, {"features": 300}, {"features": 256, "block": 32, "rounds": 3})
+    for options in rotations:
+        name = "RandomRotation(" + ", ".join(f"{key}={value}" for key, value in options.items()) + ")"
+        yield from _both_ways(name, ts.RandomRotation(**options, **named))
+    yield from _both_ways("SRHT(rounds=2)", ts.SRHT(WIDTH, OUTPUTS, rounds=2, seed=1, device=device))
+    M, single = ts.MaxStable(WIDTH, 20, p=3, repeats=3, seed=1, device=device), (torch.float32,)
+    yield Check("MaxStable.norm", M.norm, (LINES, WIDTH))
+    yield Check("MaxStable, sparse input", lambda x: M(x.to_sparse()), (2, WIDTH), (torch.float32, torch.float64))
+    yield Check("CountSketch, dim=0", ts.CountSketch(100, 64, seed=1, dim=0, device=device), (100, 1024))
+    yield Check("ExplicitJL", ts.ExplicitJL(WIDTH, OUTPUTS, seed=1, device=device), (LINES, WIDTH), single)
+    yield Check("BlockSRHT, one long line", ts.BlockSRHT(20_000, 300, seed=1, device=device), (20_000,), single)
+    yield Check("hadamard_transform, long", ts.hadamard_transform, (1, 2**15))
+    for kind in (ts.BlockSRHT, ts.GaussianJL):
+        S = kind(WIDTH, OUTPUTS, **named)
+        yield Check(f"{kind.__name__}, kept matrix", S, (LINES, WIDTH), matrix_limit=DEFAULT_MATRIX_LIMIT)
+    for bits in (1, 2, 3, 4):
+        yield from _quantizer_checks(bits)
+
+
+def report(device: torch.device) -> int:
+    """Print a line for each check, and return how many failed."""
+    failures = 0
+    for check in checks(device):
+        verdicts = {}
+        for dtype in (dtype for dtype in check.dtypes if dtype != torch.float64 or device.type != "mps"):
+            x = sample(check.shape, dtype)
+            with matrix_limit(check.matrix_limit):
+                found = verdict(partial(check.function, x.to(device)), partial(check.function, x.double()))
+            verdicts[str(dtype).removeprefix("torch.")] = found
+        failures += sum(found != "ok" for found in verdicts.values())
+        print(f"  {check.name:58}", *(f"{dtype} {found} " for dtype, found in verdicts.items()), flush=True)
+    return failures

@@ -1,0 +1,124 @@
+"""The same small model in each situation that host code could get wrong. Each gives its output, or a gradient."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor, nn
+
+import torchsketch as ts
+
+from ..kernels.routes import DEFAULT_MATRIX_LIMIT
+from .verdicts import matrix_limit, sample, verdict
+
+
+def _model(device: torch.device | str, seed: int = 1) -> nn.Module:
+    layers = ts.RandomRotation(300, seed=seed), ts.BlockSRHT(300, 100, seed=seed), ts.SparseJL(100, 10, seed=seed)
+    return nn.Sequential(*layers).to(device)
+
+
+def _gradient(model: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    x = x.clone().requires_grad_()
+    return torch.autograd.grad(model(x).square().sum(), x)[0]
+
+
+def _deterministic(model: nn.Module, x: Tensor) -> Tensor:
+    before = torch.are_deterministic_algorithms_enabled()
+    torch.use_deterministic_algorithms(True, warn_only=True)  # cuBLAS wants a variable set, or else objects
+    try:
+        first, second = _gradient(model, x), _gradient(model, x)
+    finally:
+        torch.use_deterministic_algorithms(before)
+    if not torch.equal(first, second):
+        raise AssertionError("two runs differ")
+    return first
+
+
+def _compiled(model: nn.Module, x: Tensor) -> Tensor:
+    return _gradient(torch.compile(model, fullgraph=True), x)
+
+
+def _overwritten(model: nn.Module, x: Tensor) -> Tensor:
+    """As a broadcast does it, with no word to the module."""
+    other = _model(x.device, seed=2)
+    other(x)
+    for mine, theirs in zip(other.buffers(), model.buffers(), strict=True):
+        mine.data.copy_(theirs)
+    return _gradient(other, x)
+
+
+def _without_waiting(model: nn.Module, x: Tensor) -> Tensor:
+    _gradient(model, x)
+    torch.cuda.set_sync_debug_mode("error")
+    try:
+        return _gradient(model, x)
+    finally:
+        torch.cuda.set_sync_debug_mode("default")
+
+
+def _by_hand(model: nn.Module, x: Tensor) -> Tensor:
+    """The same gradient, without autograd."""
+    y = 2 * model(x)
+    for layer in reversed(list(model.children())):
+        y = layer.adjoint(y)  # type: ignore[operator]
+    return y
+
+
+def _replayed(model: nn.Module, x: Tensor) -> Tensor:
+    with torch.cuda.device(x.device):
+        held, graph = torch.zeros_like(x), torch.cuda.CUDAGraph()
+        _by_hand(model, held)
+        with torch.cuda.graph(graph, stream=torch.cuda.Stream()):
+            y = _by_hand(model, held)
+        held.copy_(x)
+        graph.replay()
+        return y.clone()
+
+
+def _on_a_side_stream(model: nn.Module, x: Tensor) -> Tensor:
+    """The tables are built on one stream, and at once read on another."""
+    main, side = torch.cuda.current_stream(x.device), torch.cuda.Stream(x.device)
+    side.wait_stream(main)
+    _by_hand(model, x)
+    with torch.cuda.stream(side):
+        y = _by_hand(model, x)
+    main.wait_stream(side)
+    return y
+
+
+def _from_a_second_device(model: nn.Module, x: Tensor) -> Tensor:
+    """The seeds are on another GPU, which is also the current one."""
+    other = torch.device("cuda", (x.device.index + 1) % torch.cuda.device_count())
+    with torch.cuda.device(other):
+        return _gradient(model.to(other), x)
+
+
+# Each situation, and the GPUs that it needs.
+SITUATIONS = {
+    "backward": (_gradient, 0),
+    "deterministic mode": (_deterministic, 0),
+    "torch.compile": (_compiled, 0),
+    "buffers overwritten in place": (_overwritten, 0),
+    "no wait for the host": (_without_waiting, 1),
+    "CUDA graph replay": (_replayed, 1),
+    "a side stream": (_on_a_side_stream, 1),
+    "a second device": (_from_a_second_device, 2),
+}
+
+
+def report(device: torch.device) -> int:
+    """Print a line for each situation, and return how many failed."""
+    x, failures = sample((19, 300)), 0
+    gpus = torch.cuda.device_count() if device.type == "cuda" else 0
+    for name, (situation, needed) in SITUATIONS.items():
+        if gpus < needed:
+            print(f"  {name:58} not run: it needs {'a GPU' if needed == 1 else 'two GPUs'}")
+            continue
+        verdicts = {}
+        for route, limit in (("kernels", 0), ("kept matrix", DEFAULT_MATRIX_LIMIT)):
+            with matrix_limit(limit):
+                found = partial(situation, _model(device), x.to(device))
+                verdicts[route] = verdict(found, partial(_gradient, _model("cpu"), x.double()))
+        failures += sum(found != "ok" for found in verdicts.values())
+        print(f"  {name:58}", *(f"{route} {found} " for route, found in verdicts.items()), flush=True)
+    return failures

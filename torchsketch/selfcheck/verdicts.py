@@ -1,0 +1,37 @@
+"""Compares a result with that of the reference, run on the CPU in float64."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+
+import torchsketch as ts
+
+SUM_ROUNDINGS = 64  # allowed in the dtype of sums, beside two in the result's
+
+
+@contextlib.contextmanager
+def matrix_limit(size: int) -> Iterator[None]:
+    before = ts.set_matrix_limit(size)
+    try:
+        yield
+    finally:
+        ts.set_matrix_limit(before)
+
+
+def sample(shape: tuple[int, ...], dtype: torch.dtype = torch.float32) -> Tensor:
+    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(0)).to(dtype)
+
+
+def verdict(found: Callable[[], Tensor], expected: Callable[[], Tensor]) -> str:
+    try:
+        result = found().detach().cpu()
+        with ts.use_backend("reference"), matrix_limit(0):
+            exact = expected().detach()
+        error = float((result.double() - exact).abs().max() / exact.abs().max())
+    except Exception as failure:  # a kernel that does not compile is a finding too
+        return f"FAILED ({type(failure).__name__}: {failure})"
+    sums = torch.promote_types(result.dtype, torch.float32)
+    allowed = 2 * torch.finfo(result.dtype).eps + SUM_ROUNDINGS * torch.finfo(sums).eps
+    return "ok" if error <= allowed else f"MISMATCH ({error:.1e})"

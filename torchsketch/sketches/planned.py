@@ -1,0 +1,94 @@
+"""The library's own sketches. A family gives its plan, and the operators do the rest."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..kernels.plans import Plan
+from ..kernels.tiles import TILE, spans
+from .base import Sketch
+
+
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    return dtype if dtype.is_complex else torch.complex128 if dtype == torch.float64 else torch.complex64
+
+
+@torch.fx.wrap
+def as_complex(x: Tensor) -> Tensor:
+    return x.to(complex_dtype(x.dtype))
+
+
+class PlannedSketch(Sketch):
+    plan: Plan  # a subclass sets it from `_make_plan`, at the end of its constructor
+    _shortcuts = ops.Shortcuts()
+
+    def _make_plan(self) -> Plan:
+        raise NotImplementedError
+
+    def _matrix(self) -> ops.Matrix:
+        stored = self.stored_seed()  # first, since reading the buffers may change the plan
+        return ops.Matrix(self.plan, stored, self._description, self._seed() if ops.exporting_to_onnx() else None)
+
+    def forward(self, x: Tensor) -> Tensor:
+        if torch.compiler.is_compiling() or type(x) is not Tensor or self.dim != -1:
+            return super().forward(x)
+        if (y := self._shortcuts.repeat(x, self._buffers.get("identity"))) is not None:
+            return y
+        y = super().forward(x)
+        if y.dtype == x.dtype and type(self).multiply is PlannedSketch.multiply:
+            vars(self)["_shortcuts"] = self._shortcuts.noting(self._matrix(), x)
+        return y
+
+    def multiply(self, x: Tensor, *, dim: int, start: int, length: int, adjoint: bool) -> Tensor:
+        x = as_complex(x) if self.result_dtype(torch.float32) == torch.complex64 else x
+        return ops.apply(self._matrix(), x, dim=dim, start=start, length=length, adjoint=adjoint)
+
+    def add_entries(self, sums: Tensor, line: Tensor, column: Tensor, value: Tensor) -> None:
+        """Makes only the columns that are used, if they are few and have a formula."""
+        (lines, line_number), (columns, place) = line.unique(return_inverse=True), column.unique(return_inverse=True)
+        matrix, real = self._matrix(), sums.dtype.to_real()
+        few = len(columns) * self.out_features <= len(lines) * self.in_features
+        if not few or ops.columns(matrix, columns[:0], real) is None:
+            return super().add_entries(sums, line, column, value)
+        for span in spans(len(columns), TILE // 4 // self.out_features):
+            mine, found = (place >= span.start) & (place < span.stop), ops.columns(matrix, columns[span], real)
+            assert found is not None
+            where, size = torch.stack([line_number[mine], place[mine] - span.start]), (len(lines), len(found))
+            part = torch.sparse_coo_tensor(where, value[mine].to(sums.dtype), size, check_invariants=False)
+            with ops.no_autocast(sums.device):
+                sums.index_add_(0, lines, torch.sparse.mm(part, found.to(sums.dtype)))
+
+    def _dense(self, dtype: torch.dtype) -> Tensor:
+        seed = self._seed()
+        return ops.to_dense(self.plan, seed, length=self.in_features, dtype=dtype, device=self.device)
+
+    def _take_variant(self, description: str) -> bool:
+        taken = super()._take_variant(description)
+        self.plan = self._make_plan()
+        return taken
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name not in ("plan", "_shortcuts")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Format 1 pickled its plans."""
+        super().__setstate__({name: value for name, value in state.items() if name not in ("_plan", "_chain")})
+        self.plan = self._make_plan()
+
+
+def check_whole_line(kind: type, features: int) -> None:
+    if features > 2**30:
+        raise ValueError(
+            f"{kind.__name__} works on whole vectors, and one of {features} features takes "
+            f"{4 * features / 2**30:,.0f} GiB. Its limit is 2**30 features; BlockSRHT and SparseJL have none"
+        )
+
+
+def check_rows(sketch: Sketch, rows: int) -> None:
+    if sketch.out_features > rows:
+        raise ValueError(
+            f"{type(sketch).__name__} on in_features={sketch.in_features} has only {rows} rows to keep, got "
+            f"out_features={sketch.out_features}. SparseJL and GaussianJL can widen"
+        )

@@ -1,0 +1,30 @@
+"""Reads format 1, which kept an int64 ``seed_state`` and the bytes of a ``description``."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from .identity import CheckpointError, Identity
+
+
+def is_held_by(state: Mapping[str, Tensor]) -> bool:
+    """Format 2 has these entries too, but leaves them blank."""
+    return "identity" not in state or ("description" in state and bool(state["description"].any()))
+
+
+def read_seed(seed_state: Tensor) -> int:
+    if seed_state.dtype != torch.int64 or seed_state.ndim:
+        raise CheckpointError(
+            f"format 1 needs 'seed_state' as one torch.int64, got {seed_state.dtype} of shape {tuple(seed_state.shape)}. "
+            "If a loader cast it, give that loader torchsketch.upgrade_state_dict(checkpoint)"
+        )
+    return int(seed_state) % 2**64
+
+
+def read(state: Mapping[str, Tensor]) -> Identity:
+    for key in ("seed_state", "format_version", "description"):
+        if key not in state:
+            raise CheckpointError(f"it needs 'identity', or in format 1 it needs {key!r}")
+    description = bytes(state["description"].flatten().to(torch.uint8).tolist()).decode(errors="replace")
+    return Identity(read_seed(state["seed_state"]), description)

@@ -1,0 +1,191 @@
+"""State that is linear in a stream, so that it merges by addition, on one machine or many."""
+
+import copy
+import functools
+import hashlib
+import threading
+from collections.abc import Callable
+from typing import Any, Self, TypeVar, cast
+
+import torch
+import torch.distributed as dist
+from torch import Tensor, nn
+
+from ..inputs import Device
+from ..kernels.reference.hashing import signed
+from ..sketches.seeded import Seeded
+from ..sketches.unwritten import unwritten
+from ..stored import CheckpointError
+
+MOST_AXES = 8
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def locked(method: Method) -> Method:
+    """Threads that share a stream take turns, so that none sees half an update or loses one."""
+
+    @functools.wraps(method)
+    def in_turn(self: "LinearState", *arguments: Any, **keywords: Any) -> Any:
+        with self.lock:
+            return method(self, *arguments, **keywords)
+
+    return cast(Method, in_turn)
+
+
+class LinearState(Seeded):
+    """Sums in float64, or in complex128 from the first complex update on. Sketches are submodules."""
+
+    sums: Tensor
+    _other_parts: tuple[dict[str, Seeded], ...] = ()  # the sketches that the same call built in format 1
+
+    def __init__(self, shape: tuple[int, ...], seed: int | None, device: Device, **options: Any) -> None:
+        super().__init__(seed, device, **options)
+        self.lock = threading.RLock()
+        self._reset(shape, torch.float64)
+
+    def _reset(self, shape: tuple[int, ...], dtype: torch.dtype) -> None:
+        with torch.inference_mode(False):
+            self.register_buffer("sums", unwritten(torch.zeros(shape, dtype=dtype, device=self.device), 0.0))
+
+    def _can_load(self, shape: tuple[int, ...]) -> bool:
+        """Whether sums of this shape belong to these sketches."""
+        raise NotImplementedError
+
+    def _fits(self, shape: tuple[int, ...]) -> bool:
+        """Whether sums of this shape could be added."""
+        return shape == self.sums.shape
+
+    def _make_room(self, shape: tuple[int, ...], *, complex_values: bool) -> None:
+        if self.sums.dtype not in (torch.float64, torch.complex128):
+            raise CheckpointError(f"the sums of {self.signature} were cast to {self.sums.dtype}, and must be float64")
+        if shape != self.sums.shape:
+            self._reset(shape, self.sums.dtype)
+        if complex_values and not self.sums.is_complex():
+            with torch.inference_mode(False):
+                self.sums = self.sums.to(torch.complex128)
+
+    @locked
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """A cast would round the sums, so only the device follows."""
+        sums = self.sums
+        self.sums = sums.new_empty(0)
+        try:
+            super()._apply(fn, recurse)
+        finally:
+            self.sums = torch.zeros_like(sums, device=self.device) if sums.is_meta else sums.to(self.device)
+        return self
+
+    def _matrices(self) -> str:
+        parts = (part for part in self.modules() if isinstance(part, Seeded))
+        return "; ".join(f"{part.signature} with seed={part.seed}" for part in parts)
+
+    def merge(self, other: Self) -> Self:
+        """Add another stream's updates to this one.
+
+        Args:
+            other: It must have the same sizes and seed, and is not changed.
+
+        Returns:
+            This stream.
+
+        Example:
+            >>> a, b = (ts.RunningSketch(ts.CountSketch(100, 8, seed=0)).update([3], [1.0]) for _ in range(2))
+            >>> a.merge(b).value.norm()
+            tensor(2., dtype=torch.float64)
+        """
+        if not isinstance(other, LinearState):
+            raise TypeError(f"can only merge another {type(self).__name__}, got {type(other).__name__}")
+        first, second = sorted((self.lock, other.lock), key=id)  # in one order, or two merges could deadlock
+        with first, second:
+            if other._matrices() != self._matrices():
+                raise ValueError(
+                    f"streams must have one size and seed to merge, got {self._matrices()} and {other._matrices()}"
+                )
+            if other.sums.numel():
+                if not self._fits(other.sums.shape):
+                    raise ValueError(
+                        f"cannot merge sums of shape {tuple(other.sums.shape)} into {tuple(self.sums.shape)}"
+                    )
+                self._make_room(other.sums.shape, complex_values=other.sums.is_complex())
+                self.sums += other.sums.to(self.device)
+        return self
+
+    @locked
+    def all_reduce(self, group: "dist.ProcessGroup | None" = None) -> Self:
+        """Merge the streams of all ranks, on every rank. Call it once: a second call would add them again.
+
+        Args:
+            group: Its ranks first compare a few integers. If their seeds or sizes differ, all of them raise.
+
+        Returns:
+            This stream.
+
+        Example:
+            >>> import torch.distributed as dist
+            >>> dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
+            >>> ts.RunningSketch(ts.CountSketch(100, 8)).update([3], [1.0]).all_reduce().value.norm()
+            tensor(1., dtype=torch.float64)
+            >>> dist.destroy_process_group()
+        """
+        digest = int.from_bytes(hashlib.sha256(self._matrices().encode()).digest()[:7])
+        shape = [*self.sums.shape, *[-1] * MOST_AXES][: MOST_AXES + 1]
+        mine = torch.tensor([signed(self.seed), digest, self.sums.is_complex(), *shape], device=self.device)
+        gathered = [torch.empty_like(mine) for _ in range(dist.get_world_size(group))]
+        dist.all_gather(gathered, mine, group)
+        seeds, digests, complexes, *axes = torch.stack(gathered).T.tolist()
+        shapes = {tuple(n for n in sizes if n >= 0) for sizes in zip(*axes, strict=True)} - {(0,)}
+        if len(set(digests)) > 1 or len(shapes) > 1:
+            raise ValueError(
+                f"ranks must agree on the seed and the sizes, got seeds {[seed % 2**64 for seed in seeds]} and "
+                f"shapes {sorted(shapes)}. This rank has {self.signature}"
+            )
+        if shapes:
+            self._make_room(shapes.pop(), complex_values=any(complexes))
+            dist.all_reduce(self.sums, group=group)
+        return self
+
+    def _parts_for(self, state_dict: dict[str, Any], prefix: str) -> dict[str, Seeded]:
+        """The sketches that a checkpoint describes: this stream's, or those of its former size."""
+        refusals = []
+        current = {name: part for name, part in self.named_children() if isinstance(part, Seeded)}
+        for parts in (current, *self._other_parts):
+            try:
+                for name, part in parts.items():
+                    part._check_checkpoint(state_dict, f"{prefix}{name}.")
+            except CheckpointError as refusal:
+                refusals.append(refusal)
+            else:
+                self._other_parts = self._other_parts if parts is current else (current,)
+                return parts
+        raise refusals[0]
+
+    def _check_checkpoint(self, state_dict: dict[str, Any], prefix: str) -> int:
+        seed, sums = super()._check_checkpoint(state_dict, prefix), state_dict.get(prefix + "sums")
+        if sums is None or sums.dtype not in (torch.float64, torch.complex128):
+            raise CheckpointError(f"{self.signature} needs float64 sums, got {getattr(sums, 'dtype', 'none')}")
+        before = dict(self._modules), self._other_parts
+        for name, part in self._parts_for(state_dict, prefix).items():
+            self.add_module(name, part if part.device == self.device else nn.Module.to_empty(part, device=self.device))
+        if not self._can_load(sums.shape):
+            self._modules, self._other_parts = before
+            raise CheckpointError(f"{self.signature} needs float64 sums that fit it, got shape {tuple(sums.shape)}")
+        if (sums.shape, sums.dtype) != (self.sums.shape, self.sums.dtype):
+            self._reset(sums.shape, sums.dtype)
+        return seed
+
+    @locked
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, metadata: dict, *arguments: Any) -> None:
+        if metadata.get("assign_to_params_buffers") and prefix + "sums" in state_dict:
+            state_dict[prefix + "sums"] = state_dict[prefix + "sums"].clone()  # or two streams would add to one tensor
+        super()._load_from_state_dict(state_dict, prefix, metadata, *arguments)
+
+    @locked
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in super().__getstate__().items() if name != "lock"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state | {"lock": threading.RLock()})
+
+    def __copy__(self) -> Self:
+        return copy.deepcopy(self)

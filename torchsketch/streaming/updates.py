@@ -1,0 +1,52 @@
+"""Checks an update before it has any effect, and adds its sketch to some sums."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inputs import as_tensor, floating, is_sparse
+from ..inputs.coordinates import coordinates
+from ..kernels.tiles import TILE, spans
+from ..sketches.base import Sketch
+from ..sketches.sparse import HashedSketch
+
+
+def finite(name: str, values: Any, device: torch.device) -> Tensor:
+    """Values fit to add to a stream: in float64 or complex128, on its device."""
+    values = floating(name, values).detach()
+    values = values.to(device, torch.promote_types(values.dtype, torch.float64))
+    stored = coordinates(values, 0).value if is_sparse(values) else values
+    if not (stored.sum().isfinite() or stored.isfinite().all()):
+        raise ValueError(f"{name} holds NaN or infinity, so the whole update was refused")
+    return values
+
+
+def in_range(name: str, indices: Any, size: int, device: torch.device) -> Tensor:
+    indices = as_tensor(name, indices)
+    if indices.numel() and (indices.is_floating_point() or indices.is_complex() or indices.dtype == torch.bool):
+        raise TypeError(f"{name} must be integers, got {indices.dtype}")
+    indices = indices.to(device, torch.int64)
+    low, high = map(int, indices.aminmax()) if indices.numel() else (0, 0)
+    if low < 0 or high >= size:
+        raise ValueError(
+            f"{name} must be in [0, {size}), got {low if low < 0 else high}, so the whole update was refused"
+        )
+    return indices
+
+
+def add_slices(sketch: Sketch, sums: Tensor, index: Tensor, values: Tensor) -> None:
+    """Add the sketch of a matrix whose columns ``index`` are ``values`` to ``sums``. Both have a row for each line."""
+    lines = torch.arange(len(values), device=sums.device)
+    for span in spans(len(index), TILE // len(values)):
+        part = values[:, span]
+        sketch.add_entries(sums, lines.repeat_interleave(part.shape[1]), index[span].repeat(len(lines)), part.flatten())
+
+
+def add_block(sketch: Sketch, sums: Tensor, block: Tensor, start: int) -> None:
+    """Add the sketch of a dense ``(lines, length)`` block to ``sums``."""
+    length = block.shape[1]
+    if isinstance(sketch, HashedSketch) and 16 * length * sketch.plan.blocks < sketch.out_features:
+        add_slices(sketch, sums, torch.arange(start, start + length, device=sums.device), block)  # touches few buckets
+    else:
+        sums += sketch.partial(block, start, dim=1)
