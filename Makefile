@@ -1,51 +1,79 @@
-# Each target sets up what it needs in .venv. The versions are pinned for development only.
+# Each target sets up what it needs in $(VENV). The versions are pinned for development only.
 PYTHON ?= python3
-BIN := .venv/bin
-PINS := torch==2.13.0 'triton==3.8.0; sys_platform == "linux"'
+VENV ?= .venv
+TORCH ?= torch==2.13.0
+BIN := $(VENV)/bin
 CPP := $(wildcard kernels/cpu/*.cpp kernels/cpu/*.h)
 
-.PHONY: demo test lint notebooks benchmark sanitize
+.PHONY: demo test lint docs notebooks benchmark sweep portability integrations sanitize
 
-demo: .venv/built .venv/with-demo
+demo: $(VENV)/built $(VENV)/with-demo
 	$(BIN)/python examples/demo.py
 
-test: .venv/built .venv/with-test
-	$(BIN)/pytest -n auto $(ARGS)
+test: $(VENV)/built $(VENV)/with-test
+	$(BIN)/pytest -n auto --dist worksteal $(ARGS)
 
-lint: .venv/built .venv/with-lint
+lint: $(VENV)/built $(VENV)/with-lint
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
-	$(BIN)/clang-format --dry-run --Werror $(CPP)
+	$(BIN)/clang-format --dry-run --Werror $(CPP) tests/portability/*.cpp
 	$(BIN)/mypy
 
+docs: $(VENV)/built $(VENV)/with-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/docs
+	@echo "The manual is in build/docs/index.html"
+
 # ARGS=--inplace stores the outputs.
-notebooks: .venv/built .venv/with-notebooks
+notebooks: $(VENV)/built $(VENV)/with-notebooks
 	$(BIN)/jupyter-execute $(ARGS) notebooks/*.ipynb
 
-benchmark: .venv/built .venv/with-benchmark
+# dattri's own requirements are large, and its projector needs none of them.
+benchmark: $(VENV)/built $(VENV)/with-benchmark
+	$(BIN)/pip install --quiet --no-deps dattri
 	$(BIN)/python benchmarks/run.py $(ARGS)
+
+# Compiles every setting of the Triton kernels for sm_80, and the extreme ones for the other targets.
+sweep: $(VENV)/built
+	TRITON_INTERPRET=0 $(BIN)/python tests/kernels/sweep.py sm_80 all
+	for target in sm_75 sm_86 sm_90 sm_100 gfx942; do \
+		TRITON_INTERPRET=0 $(BIN)/python tests/kernels/sweep.py $$target extremes || exit 1; \
+	done
+
+# Needs Debian's g++-aarch64-linux-gnu and qemu-user.
+portability: $(VENV)/built $(VENV)/with-test
+	$(BIN)/pytest -n 2 tests/portability/*.py $(ARGS)
+
+# timm needs the torchvision that matches PyTorch, so these have an environment of their own, on the newest pair.
+integrations:
+	$(MAKE) VENV=.venv-integrations TORCH='torch==2.14.1 torchvision==0.29.1' .venv-integrations/built .venv-integrations/with-integrations
+	.venv-integrations/bin/pytest -n auto tests/integrations/*.py $(ARGS)
 
 # Builds a second copy of the package with GCC's AddressSanitizer and UBSan, and tests its C++ kernels.
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
-sanitize: .venv/built .venv/with-test
-	rm -rf build
-	CXXFLAGS='$(SANITIZE)' LDFLAGS='$(SANITIZE)' $(BIN)/pip install --quiet --no-deps --upgrade --target build/sanitized .
-	rm -rf build/lib.* build/temp.*
+sanitize: $(VENV)/built $(VENV)/with-test
+	CXXFLAGS='$(SANITIZE)' LDFLAGS='$(SANITIZE)' $(BIN)/python setup.py --quiet build --force \
+		--build-base=build/sanitizing --build-lib=build/sanitized
 	test -f build/sanitized/torchsketch/kernels/cpu/_native.abi3.so
 	PYTHONPATH=build/sanitized ASAN_OPTIONS=detect_leaks=0 \
 	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
 	$(BIN)/pytest -n auto tests/kernels/test_cpu.py tests/kernels/test_kernels.py -k 'not triton and not reference-'
 
-.venv/pinned:
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --upgrade pip
-	$(BIN)/pip install --quiet $(PINS)
+# PyTorch's GPU builds bring the Triton that they need. Its CPU builds bring none, and the tests want one.
+$(VENV)/pinned:
+	@echo "==> Installing $(TORCH) into $(VENV). A GPU build is a download of several GB"
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --upgrade pip 'setuptools>=77'
+	$(BIN)/pip install $(TORCH)
+	$(BIN)/python -c 'import importlib.util as u, sys; sys.exit(sys.platform == "linux" and not u.find_spec("triton"))' \
+		|| $(BIN)/pip install triton==3.8.0
 	touch $@
 
-.venv/built: .venv/pinned pyproject.toml setup.py $(CPP)
-	$(BIN)/pip install --quiet --editable .
+$(VENV)/built: $(VENV)/pinned pyproject.toml setup.py $(CPP)
+	@echo "==> Compiling the C++ kernels, which takes about a minute"
+	$(BIN)/pip install --editable .
 	touch $@
 
-.venv/with-%: .venv/pinned pyproject.toml
-	$(BIN)/pip install --quiet --group $*
+$(VENV)/with-%: $(VENV)/pinned pyproject.toml
+	@echo "==> Installing the packages of the group '$*'"
+	$(BIN)/pip install --group $*
 	touch $@

@@ -10,9 +10,11 @@ import torch
 
 import torchsketch as ts
 
+import calibrate_solvers
 from timing import table
 
 SKETCHES = {
+    "BlockSRHT": ts.BlockSRHT.for_accuracy,
     "GaussianJL": ts.GaussianJL.for_accuracy,
     "RademacherJL": ts.RademacherJL.for_accuracy,
     "SparseJL": ts.SparseJL.for_accuracy,
@@ -23,16 +25,21 @@ SKETCHES = {
     "ExplicitJL": ts.ExplicitJL.for_accuracy,
 }
 PROMISES = [
+    {"eps": 0.99, "delta": 0.5},
+    {"eps": 0.95, "delta": 0.002},
     {"eps": 0.5, "delta": 0.1},
     {"eps": 0.25, "delta": 0.01},
     {"eps": 0.1, "delta": 0.05},
     {"eps": 0.5, "delta": 0.01, "n_points": 64},
     {"eps": 0.5, "delta": 0.01, "subspace_dim": 16},
+    {"eps": 0.95, "delta": 0.3, "subspace_dim": 64},
 ]
 NORM_PROMISES = [
+    {"p": 2.1, "eps": 0.9, "delta": 0.3},
     {"p": 2.5, "eps": 0.5, "delta": 0.01},
     {"p": 3, "eps": 0.3, "delta": 0.05},
     {"p": 4, "eps": 0.5, "delta": 0.1},
+    {"p": 6, "eps": 0.9, "delta": 0.3},
 ]
 
 
@@ -45,6 +52,16 @@ def hard_inputs(count, width):
     """``(families, count, used width)``. Short runs defeat sparse sketches and SRHT, and longer ones circulants."""
     lengths = [n for n in (1, 2, 3, 4, 8, 16, 64, 256) if n * count <= width and (count == 1 or n in (1, 2, 4, 16))]
     return torch.stack([runs(count, length, count * lengths[-1]) for length in lengths])
+
+
+def across_blocks(x, size, width):
+    """The same vectors, and each again as equal runs at the start of two and of three of a BlockSRHT's blocks."""
+    x = x[..., :size][x[..., size:].abs().sum((1, 2)) == 0]
+    x = torch.nn.functional.pad(x, (0, size - x.shape[2]))
+    blocks = range(1, min(width // size, 3) + 1)
+    return torch.cat(
+        [torch.nn.functional.pad(x.repeat(1, 1, n) / n**0.5, (0, (blocks[-1] - n) * size)) for n in blocks]
+    )
 
 
 def errors(y, n_points, subspace_dim):
@@ -63,14 +80,35 @@ def failure_rate(S, seeds, eps, delta, n_points=None, subspace_dim=None):
     if getattr(S, "construction", None) == "code":  # neighbours never collide there, but multiples of the prime do
         columns = torch.arange(x.shape[2]) * (S.out_features // S.sparsity) % S.in_features
         x = x.new_zeros(*x.shape[:2], S.in_features).index_copy_(2, columns, x).to_sparse()
+    if isinstance(S, ts.BlockSRHT):
+        x = across_blocks(x, S.plan.size, S.in_features)
     failed = [errors(S.reseed(seed).partial(x, 0), n_points, subspace_dim) > eps for seed in range(seeds)]
     return torch.stack(failed).sum(0).max().item() / seeds
 
 
 def norm_failure_rate(M, seeds, eps, delta, p):
-    """On the flat vector, which has the most noise, and on a single spike, which has none."""
-    x = torch.stack([torch.full((M.in_features,), M.in_features ** (-1 / p)), runs(1, 1, M.in_features)[0]])
-    return torch.stack([(M.reseed(seed).norm(x) - 1).abs() > eps for seed in range(seeds)]).sum(0).max().item() / seeds
+    """On the flat vector, which has the most noise, a spike, which has none, and two power laws between them."""
+    ranks = torch.arange(1.0, M.in_features + 1)
+    x = torch.stack([ranks**0, ranks == 1, ranks ** (-1 / p), 1 / ranks])
+    ratios = torch.stack([M.reseed(seed).norm(x) for seed in range(seeds)]) / x.double().norm(p, 1)
+    return (~((ratios - 1).abs() <= eps)).sum(0).max().item() / seeds
+
+
+def calculated_block_failure(S, eps):
+    """Over every pattern of signs on a few short runs, which reaches chances too small for any trial.
+
+    Given the signs, the squared norm is a mean over the rows. It is taken to be chi-squared, of that variance.
+    """
+    worst, rows, kept = 0, S.out_features, S.out_features / S.plan.size
+    for length, blocks in ((4, 2), (4, 4), (8, 2), (16, 1)):
+        signs = 1.0 - 2 * (torch.arange(2**16)[:, None] >> torch.arange(length * blocks) & 1).double()
+        squares = ts.hadamard_transform(signs.view(-1, blocks, length)).square() / (length * blocks)
+        means = squares.sum(1)
+        variances = (2 * (means.square() - squares.square().sum(1)) + (1 - kept) * (means - 1).square()).mean(1)
+        half = rows / variances[variances > 1e-9]
+        tails = torch.special.gammainc(half, half * (1 - eps)) + torch.special.gammaincc(half, half * (1 + eps))
+        worst = max(worst, tails.sum().item() / 2**16)
+    return worst
 
 
 def cell(build, measure, width, seeds, promise):
@@ -85,17 +123,39 @@ def headings(promises):
     return [", ".join(f"{name}={value}" for name, value in promise.items()) for promise in promises]
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2000)
-    parser.add_argument("--only", nargs="+", choices=[*SKETCHES, "MaxStable"], default=[*SKETCHES, "MaxStable"])
-    options = parser.parse_args()
+def sketches(seeds):
     rows = (
-        (name, *(cell(build, failure_rate, 2**14, options.seeds, promise) for promise in PROMISES))
+        (name, *(cell(build, failure_rate, 2**14, seeds, promise) for promise in PROMISES))
         for name, build in SKETCHES.items()
-        if name in options.only
     )
     table(["From 16,384 features", *headings(PROMISES)], rows)
-    if "MaxStable" in options.only:
-        cells = (cell(ts.MaxStable.for_accuracy, norm_failure_rate, 2**18, options.seeds, p) for p in NORM_PROMISES)
-        table(["From 2^18 features", *headings(NORM_PROMISES)], [("MaxStable", *cells)])
+
+
+def small_chances(seeds):
+    chances = (1e-3, 1e-5, 1e-7, 1e-10)
+
+    def row(eps):
+        sized = [ts.BlockSRHT.for_accuracy(2**20, eps=eps, delta=delta) for delta in chances]
+        return f"eps={eps}", *(f"{S.out_features}: {calculated_block_failure(S, eps):.0e}" for S in sized)
+
+    table(["BlockSRHT, calculated", *(f"delta={delta}" for delta in chances)], map(row, (0.9, 0.3, 0.1)))
+
+
+def norms(seeds):
+    def row(estimator):
+        build = partial(ts.MaxStable.for_accuracy, estimator=estimator)
+        return estimator, *(cell(build, norm_failure_rate, 2**18, seeds // 10, promise) for promise in NORM_PROMISES)
+
+    table(["MaxStable, from 2^18 features", *headings(NORM_PROMISES)], map(row, ("median", "likelihood")))
+
+
+PARTS = {"sketches": sketches, "small-chances": small_chances, "norms": norms, **calibrate_solvers.PARTS}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=2000, help="slower parts take a share of them")
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    options = parser.parse_args()
+    ts.set_matrix_limit(0)  # each matrix is used once
+    for name in options.only:
+        PARTS[name](options.seeds)

@@ -30,3 +30,16 @@ def feed(streams, first, last):
     streams["svd"].add(A, first)
     streams["svd-eps"].add(A, first)
     return streams
+
+
+def modules_of_format_2(seed):
+    """Sized sketches, whose checkpoints load only while ``for_accuracy`` accepts their sizes, and quantizers."""
+    promise = {"eps": 0.5, "delta": 0.1, "seed": seed}
+    targets = {"vector": {}, "points": {"n_points": 1000}, "subspace": {"subspace_dim": 20}}
+    found = {name: ts.BlockSRHT.for_accuracy(3000, **promise, **target) for name, target in targets.items()}
+    found["likelihood"] = ts.MaxStable.for_accuracy(3000, **promise, p=2.5, estimator="likelihood")
+    found["rotation"] = ts.RandomRotation(3000, rounds=3, block=100, seed=seed)
+    found["pca"] = ts.linalg.PCA(3000, 2, dtype=torch.float64)
+    for features, bits in ((5, 3), (100, 1), (100, 2), (100, 3), (100, 4)):
+        found[f"{features}-{bits}"] = ts.Quantizer(features, bits, seed=seed)
+    return nn.ModuleDict({**found, "streams": streams(seed)})

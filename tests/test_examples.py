@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import re
 import runpy
 from pathlib import Path
@@ -33,6 +34,28 @@ def test_pages(page, tmp_path, monkeypatch):
     script = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
     assert "assert " in script
     exec(compile(script, page, "exec"), {"__name__": "example"})
+
+
+def public_callables():
+    from torchsketch.sklearn import RandomProjection
+
+    found = [getattr(module, name) for module in (ts, ts.linalg, ts.gradients) for name in module.__all__]
+    found = [item for item in [*found, RandomProjection] if callable(item)]
+    ours = {
+        base for kind in found if inspect.isclass(kind) for base in kind.__mro__ if "torchsketch" in base.__module__
+    }
+    methods = (getattr(base, name) for base in ours for name in vars(base) if not name.startswith("_"))
+    return found + [method for method in methods if inspect.isroutine(method) and method.__doc__]
+
+
+def test_whatever_takes_arguments_documents_them_with_an_example():
+    for item in public_callables():
+        if inspect.isclass(item) and issubclass(item, Exception):
+            continue
+        signature = inspect.signature(item)
+        if set(signature.parameters) - {"self"} and "torchsketch" in item.__module__:
+            returns = [] if inspect.isclass(item) or signature.return_annotation is None else ["Returns:"]
+            assert all(part in item.__doc__ for part in ["Args:", "Example:", ">>>", *returns]), item
 
 
 def test_the_demo(capsys):

@@ -114,7 +114,7 @@ class Quantizer(Seeded):
         x = floating(name, x, self.device)
         if x.shape[-1:] != (self.features,) or x.is_complex():
             raise ValueError(
-                f"{name} must be real with a last axis of features={self.features}, got {x.dtype} of shape {tuple(x.shape)}"
+                f"{name} must be real, of features={self.features}, got {x.dtype} of shape {tuple(x.shape)}"
             )
         return (x.to_dense() if is_sparse(x) else x).detach()
 
@@ -178,7 +178,7 @@ class Quantizer(Seeded):
         rows, backend, middle = x.reshape(-1, self.features), ops.backend_of(x), self.centre.to(x.device)
         codes = rows.new_empty(len(rows), self.code_bytes, dtype=torch.uint8)
         for span in spans(len(rows), 2 * backend.tile // self.features):
-            centred = (rows[span] - middle).float()
+            centred = (rows[span] - middle).float().contiguous()
             codes[span] = backend.encode(self._rotate(centred), product(centred, middle[:, None])[:, 0], self._layout)
             squares = codes[span, -8:-4].clone(memory_format=torch.contiguous_format).view(torch.float32)[:, 0]
             self._refuse_unless_finite("x", rows[span], squares, span.start)
@@ -210,7 +210,7 @@ class Quantizer(Seeded):
         return found.view(*codes.shape[:-1], self.features)
 
     def _prepare(self, rows: Tensor, middle: Tensor, first: int) -> Queries:
-        centred = (rows - middle).float()
+        centred = (rows - middle).float().contiguous()
         rotated, whole = self._rotate(centred), rows.float()
         step = rotated.abs().amax(1, keepdim=True).div_(QUERY_RANGE).clamp_(min=torch.finfo(torch.float32).tiny)
         squares = centred.square().sum(1, keepdim=True)

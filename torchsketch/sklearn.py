@@ -147,7 +147,8 @@ class RandomProjection(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEs
     def __getstate__(self) -> dict[str, Any]:
         """Plain values only: skops cannot save a tensor, and joblib hashes one by its address."""
         state = dict(super().__getstate__())
-        if type(S := state.get("sketch_")) in CLASSES.values():
+        S: Any = state.get("sketch_")
+        if type(S) in CLASSES.values():
             options = {name: getattr(S, name) for name in ("sparsity", "independence", "rounds") if hasattr(S, name)}
             widths = [S.in_features] if isinstance(S, RandomRotation) else [S.in_features, S.out_features]
             state |= {"sketch_": [type(S).__name__, widths, options, str(S.seed)], "_inverse_gram": None}

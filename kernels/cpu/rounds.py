@@ -27,6 +27,7 @@ def _tables(seed: Seed, device: torch.device, plan: Hadamard | Rotation) -> tupl
 
 def multiply_hadamard(x: Tensor, out: Tensor, seed: Seed, plan: Hadamard, *, start: int, adjoint: bool) -> None:
     signs, *kept = _tables(seed, x.device, plan)
+    rows = kept[0] if kept else None
     call = product(x, out, UNSEEDED, start=start, adjoint=adjoint, scale=plan.scale, rows=plan.out_features, cost=2)
     window = features = block = plan.size
     dealt = False
@@ -35,7 +36,7 @@ def multiply_hadamard(x: Tensor, out: Tensor, seed: Seed, plan: Hadamard, *, sta
         call,
         window,
         plan.samples,
-        *(kept or [None]),
+        rows,
         features,
         block,
         plan.rounds,

@@ -14,6 +14,7 @@ from . import hadamard, hashing
 from .butterflies import PROGRAM_BYTES, WARP_BYTES, load_slots, slot_table, transform, warps_for
 from .launch import (
     FULL_GPU,
+    all_registers,
     at,
     count_tiles,
     launch,
@@ -137,6 +138,7 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: BlockHadamard, *, start: 
         "BITS": size.bit_length() - 1,
         "LINES": width,
         "num_warps": warps,
+        **all_registers(warps),
     }
     if adjoint:
         return launch(_spread_blocks, x.device, panels * parts, y=view(x), out=view(out), **arguments)

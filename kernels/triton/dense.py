@@ -13,7 +13,19 @@ from ..plans import Dense
 from ..tables import Seed
 from ..tiles import accumulator_dtype, ceil_div
 from . import hashing
-from .launch import FULL_GPU, INTERPRETED, at, count_tiles, launch, lines_last, locate, tile_size, to_accumulator, view
+from .launch import (
+    FULL_GPU,
+    INTERPRETED,
+    all_registers,
+    at,
+    count_tiles,
+    launch,
+    lines_last,
+    locate,
+    tile_size,
+    to_accumulator,
+    view,
+)
 
 COLUMNS = tl.constexpr(32)  # in a strip: one word of signs
 WRITTEN_ROWS = 16  # in a tile of the matrix that is written out
@@ -209,7 +221,9 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Dense, *, start: int, adj
         "TF32": x.dtype == torch.float32 and torch.backends.cuda.matmul.fp32_precision == "tf32",
     }
     if adjoint:
-        return launch(_lift, x.device, panels * strips, y=view(x), out=view(out), strips=strips, **arguments)
+        return launch(
+            _lift, x.device, panels * strips, y=view(x), out=view(out), strips=strips, **arguments, **all_registers(4)
+        )
     tiles = panels * ceil_div(plan.out_features, depth)
     parts = max(min(2 * FULL_GPU // tiles, strips // 8), 1)
     sums = out if parts == 1 else x.new_empty(groups * parts, *out.shape[1:], dtype=accumulator_dtype(x.dtype))

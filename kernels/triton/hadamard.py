@@ -30,7 +30,7 @@ class Side(NamedTuple):
 
 
 class Pass(NamedTuple):
-    """A program transforms ``2**bits`` elements ``step`` apart, for ``span`` neighbouring offsets in ``lines`` lines."""
+    """A program transforms ``2**bits`` elements ``step`` apart, for ``span`` offsets in each of ``lines``."""
 
     step: int
     bits: int
@@ -120,7 +120,9 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Hadamard, *, start: int, 
     x, out = lines_last(x, out)
     columns, rows = (out, x) if adjoint else (x, out)
     passes, dtype = _passes(plan.size, columns), accumulator_dtype(x.dtype)
-    if plan.rounds > 1 and len(passes) > 1:
+    # A loop over rounds takes registers that the largest strided tile does not have.
+    crowded = side_by_side(columns) and passes[0].lines * plan.size * dtype.itemsize == PROGRAM_BYTES
+    if plan.rounds > 1 and (len(passes) > 1 or crowded):
         return chain.multiply(multiply, x, out, seed, plan.stages, start=start, adjoint=adjoint, tile=TILE)
 
     signs = sign_table(seed, x.device, plan) if plan.purpose else None

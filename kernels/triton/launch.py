@@ -8,6 +8,7 @@ from torch import Tensor
 
 import triton
 import triton.language as tl
+from triton.language import target_info
 
 from ..plans import next_power_of_two
 from ..tiles import ceil_div
@@ -35,6 +36,11 @@ def launch(kernel: Any, device: torch.device, programs: int, /, **arguments: Any
     """The grid has one axis, because the other two stop at 65,535."""
     with torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext():
         kernel[(programs,)](**arguments)
+
+
+def all_registers(warps: int) -> dict[str, int]:
+    """A launch option. Left to itself, NVIDIA's assembler may spill a few values to reach a round register count."""
+    return {"maxnreg": min(2048 // warps, 255)} if not INTERPRETED and target_info.is_cuda() else {}
 
 
 def multiprocessors(device: torch.device) -> int:

@@ -19,6 +19,7 @@ from ..tiles import accumulator_dtype, ceil_div
 from . import hadamard
 from .butterflies import LEAST_ELEMENTS, PROGRAM_BYTES, RUN, transform, warps_for
 from .launch import (
+    all_registers,
     at,
     count_tiles,
     launch,
@@ -154,7 +155,7 @@ def _rotate_overlapping(
                 _deal(scratch + (done // 2 + 1) % 2 * half + rows, held + rows, width, STEP, ADJOINT)
             step = 2 * rounds - 1 - done if ADJOINT else done
             window = held + step % 2 * (width - WINDOW) + rows + tl.arange(0, WINDOW)[None, :]
-            its_signs = signs + step.to(tl.int64) * blocks * WINDOW
+            its_signs = signs + tl.cast(step, tl.int64) * blocks * WINDOW
             mixed = _mix(tl.load(window), its_signs, tl.minimum(block, blocks - 1).to(tl.int32), BITS, ADJOINT)
             tl.debug_barrier()
             tl.store(window, mixed)
@@ -178,7 +179,7 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Rotation, *, start: int, 
     groups, _, lines = x.shape
     dtype, window, blocks = accumulator_dtype(x.dtype), plan.window, plan.features // plan.width
     run = tile_size(lines, RUN // 2) if side_by_side(x) else 1
-    if run * window * dtype.itemsize > PROGRAM_BYTES:
+    if run * window * dtype.itemsize > (PROGRAM_BYTES // 2 if run > 1 else PROGRAM_BYTES):  # strides take registers
         return rotation.multiply(hadamard.multiply, x, out, seed, plan, start=start, adjoint=adjoint)
 
     rows = max(LEAST_ELEMENTS // window, run)
@@ -200,6 +201,7 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Rotation, *, start: int, 
         "LINES": tile_lines,
         "ADJOINT": adjoint,
         "num_warps": warps,
+        **all_registers(warps),
     }
     if window == plan.width:
         return launch(_rotate, x.device, tiles, **arguments)

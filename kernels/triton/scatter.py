@@ -144,7 +144,7 @@ def _tiling(columns: Tensor, start: int) -> tuple[int, dict[str, int]]:
     groups, length, lines = columns.shape
     room = HASHED_BYTES // accumulator_dtype(columns.dtype).itemsize
     width = tile_size(lines, room // 8)
-    depth = min(room // width, HASHED_COLUMNS)
+    depth = min(room // width, HASHED_COLUMNS if width < 8 else HASHED_COLUMNS // 2)
     arguments = {"start": start, "length": length, "lines": lines, "COLUMNS": depth, "LINES": width, "num_warps": 1}
     return groups * ceil_div(length, depth) * ceil_div(lines, width), arguments
 

@@ -15,6 +15,7 @@ from torch.utils.checkpoint import checkpoint
 import torchsketch as ts
 from torchsketch.gradients import per_example
 
+import oracle
 from plain_loop import by_loop, sketch_for
 
 
@@ -113,7 +114,8 @@ def test_rows_match_the_plain_loop(name, chunk_size):
         except RuntimeError as error:
             assert chunk_size > 1 and name not in IN_CHUNKS and "pass chunk_size=1" in str(error)
             return
-    torch.testing.assert_close(found, expected, rtol=0.02 if name == "half" else 1e-4, atol=1e-4)
+    precision = torch.bfloat16 if name == "half" else expected.dtype  # in which the gradients were rounded
+    oracle.assert_close(found.to(precision), expected, roundings=2)
 
 
 @pytest.mark.parametrize("chunk_size", [1, 2])

@@ -75,7 +75,7 @@ def batch(lines, length, dtype, side_by_side):
 
 
 def every_plan():
-    """A plan and its input's length. Odd sizes come first, since kernels that can assume no alignment are the largest."""
+    """A plan and its input's length. Odd sizes come first, since unaligned kernels are the largest."""
     for length, rows in ((100_001, 1023), (2**17, 1024)):
         yield plans.Scatter(3, rows, 2, p=4.0), length
         yield plans.Scatter(1, rows, 8), length
@@ -200,7 +200,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("target", choices=SHARED_BYTES)
     parser.add_argument("extent", choices=["all", "extremes", "largest"])
-    parser.add_argument("--only", default="", help="a pattern for the kernels' names")
+    parser.add_argument("--only", default="", help="a pattern for the settings to compile")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
     torch.set_num_threads(1)
@@ -208,7 +208,7 @@ if __name__ == "__main__":
     triton.runtime.driver.set_active(Driver(TARGET))
     SETTINGS = every_setting()
     chosen = list(SETTINGS) if options.extent == "all" else extremes(SETTINGS, largest_only=options.extent == "largest")
-    chosen, failed = [setting for setting in chosen if re.search(options.only, setting.kernel)], 0
+    chosen, failed = [setting for setting in chosen if re.search(options.only, str(setting))], 0
     print(f"{TARGET}: compiling {len(chosen)} of {len(SETTINGS)} settings", flush=True)
     with multiprocessing.get_context("fork").Pool(options.jobs) as pool:
         for fault in filter(None, pool.imap_unordered(fault_of, chosen)):

@@ -15,6 +15,7 @@ import torch
 import torchsketch as ts
 
 import calibrate
+import calibrate_solvers
 import oracle
 from cases import ALL, every_sketch, over
 
@@ -55,9 +56,64 @@ def test_sizes_keep_their_promise_on_hard_points_and_subspaces(name, target):
     assert calibrate.failure_rate(calibrate.SKETCHES[name](2048, **promise), SEEDS, **promise) <= 0.1
 
 
-def test_max_stable_keeps_its_promise():
+@pytest.mark.parametrize("estimator", ["median", "likelihood"])
+def test_max_stable_keeps_its_promise(estimator):
     promise = {"eps": 0.5, "delta": 0.1, "p": 3}
-    assert calibrate.norm_failure_rate(ts.MaxStable.for_accuracy(2**15, **promise), SEEDS, **promise) <= 0.1
+    M = ts.MaxStable.for_accuracy(2**15, **promise, estimator=estimator)
+    assert calibrate.norm_failure_rate(M, 500, **promise) <= 0.1
+
+
+@pytest.mark.parametrize("p", [2.1, 3, 4, 6])
+@pytest.mark.parametrize(("eps", "delta"), [(0.1, 0.01), (0.3, 0.05), (0.5, 1e-6)])
+def test_the_likelihood_takes_under_a_third_of_the_outputs(p, eps, delta):
+    median, likelihood = (
+        ts.MaxStable.sizes_for(2**24, ts.Promise(eps, delta), p=p, estimator=name)["out_features"]
+        for name in ("median", "likelihood")
+    )
+    assert likelihood < median / 3
+
+
+def test_the_likelihood_reads_a_stream_and_says_when_noise_hides_all():
+    M, x = ts.MaxStable.for_accuracy(2**16, eps=0.3, delta=1e-6, p=3, estimator="likelihood"), torch.randn(2, 2**16)
+    stream = ts.RunningSketch(M).add(x[0] + 1e6 * x[1].double()).add(-1e6 * x[1].double())
+    assert M.estimate(stream.value).item() == pytest.approx(x[0].norm(3).item(), rel=0.3)
+    assert not M.diagnose(stream.value).biased and M.norm(0 * x).tolist() == [0, 0]
+    spike = torch.eye(1, 2**16)[0].requires_grad_()
+    (gradient,) = torch.autograd.grad(found := M.norm(spike * 1e30), spike)
+    assert found.item() == pytest.approx(1e30, rel=0.3) and gradient[0].item() == pytest.approx(found.item(), rel=1e-3)
+    narrow = ts.MaxStable(2**16, 3 * 400, p=40, repeats=3, estimator="likelihood")
+    with pytest.warns(RuntimeWarning, match="too few"):
+        assert narrow.norm(x).isnan().all()
+    assert narrow.diagnose(narrow(x)).biased.all()
+
+
+@pytest.mark.parametrize("delta", [1e-3, 1e-7])
+def test_block_srht_keeps_chances_too_small_to_try(delta):
+    assert calibrate.calculated_block_failure(ts.BlockSRHT.for_accuracy(2**20, eps=0.3, delta=delta), 0.3) <= delta
+
+
+def test_sparse_jl_keeps_delta_on_a_large_coordinate_subspace():
+    assert calibrate_solvers.coordinate_failures(10_000, eps=0.9, delta=0.1, seeds=40) <= most(40, 0.1)
+
+
+def test_signs_cancel_in_each_bucket_at_huge_widths():
+    """A bucket that owns an odd number of the 2**32 words has one sign too many."""
+    for kind in (ts.CountSketch, ts.SparseJL):
+        S = kind.for_accuracy(2**62, eps=0.1, delta=0.1)
+        assert 2**32 % (2 * S.out_features // S.plan.blocks) == 0
+    with pytest.raises(ValueError, match="eps"):
+        ts.CountSketch.for_accuracy(2**40, eps=1.182e-4, delta=0.1)
+
+
+@pytest.mark.parametrize(("n", "eps", "delta"), [(50, 0.031, 0.001), (1, 0.1, 0.001), (200, 1.0, 0.01)])
+def test_sketched_regression_keeps_delta_on_rows_of_high_leverage(n, eps, delta):
+    assert calibrate_solvers.regression_failures(n, eps=eps, delta=delta, seeds=100)[0] <= most(100, delta)
+
+
+@pytest.mark.parametrize("method", calibrate_solvers.SVDS)
+@pytest.mark.parametrize(("rank", "eps"), [(2, 2.0), (5, 0.4)])
+def test_low_rank_solvers_keep_eps_on_their_hard_inputs(method, rank, eps):
+    assert calibrate_solvers.svd_failures(method, rank, eps=eps, seeds=15)[0] <= most(15, 0.01)
 
 
 @pytest.mark.parametrize("eps", [0.05, 0.1, 0.5])

@@ -1,10 +1,13 @@
 """Inputs that break other libraries."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import torch
 
 import torchsketch as ts
+from torchsketch.kernels.composite import circulant
 
 import oracle
 from cases import CLASSES, every_class, over
@@ -46,9 +49,10 @@ def test_a_scaled_float16_hadamard_does_not_overflow_inside(device):
 
 @pytest.mark.parametrize("form", ["real", "complex", "paired"])
 @pytest.mark.parametrize(("d", "k"), [(192, 48), (2, 2), (1024, 300), (2018, 300), (6002, 10)])
-def test_circulant_ffts_at_any_width_and_dtype(form, d, k, monkeypatch):
-    monkeypatch.setattr("torchsketch.kernels.reference.circulant.KEPT_ROWS", 0)
-    monkeypatch.setattr("torchsketch.kernels.reference.circulant.CPU_TILE", 4096)
+def test_circulant_ffts_at_any_width_and_dtype(form, d, k, monkeypatch, kernels_only):
+    monkeypatch.setattr(
+        circulant, "multiply", partial(lambda *a, run, tile, **k: run(*a, tile=4096, **k), run=circulant.multiply)
+    )
     S = ts.CirculantJL(d, k, form=form)
     M = oracle.matrix(S)
     for dtype in (torch.bfloat16, torch.float16, torch.float64, torch.complex64):
@@ -121,7 +125,7 @@ def test_whole_vector_transforms_refuse_2_to_the_40(make):
 def test_bad_input_names_its_cause(make):
     S = make(20, 4)
     for call, error, message in [
-        (lambda: S(np.ones(20)), TypeError, "torch.from_numpy"),
+        (lambda: S(np.array(["a"] * 20)), TypeError, "array of numbers"),
         (lambda: S(torch.ones(3, 21)), ValueError, r"in_features=20 .* got 21"),
         (lambda: S(torch.tensor(1.0)), ValueError, "dim=-1 is not an axis"),
         (lambda: S(torch.ones(20).to(torch.float8_e4m3fn)), TypeError, "float8"),

@@ -37,11 +37,11 @@ class Snapshot:
             if module.training != training:
                 module.training = training
         # Through `data`, so that a backward pass which the caller has pending sees no new version.
-        for x, saved in self.values:
-            if x.shape == saved.shape:
-                x.data.copy_(saved)
+        for x, value in self.values:
+            if x.shape == value.shape:
+                x.data.copy_(value)
             else:
-                x.data = saved.clone()
+                x.data = value.clone()
         torch.clear_autocast_cache()  # a weight that was cast under no_grad would get no gradient
 
 

@@ -50,7 +50,7 @@ def row_chunks(name: str, array: Any, rows: int) -> Iterator[Tensor]:
 
 
 def batches_of(name: str, source: Any, *, chunk_bytes: int = CHUNK_BYTES) -> Iterator[Tensor]:
-    """An array in chunks along its first axis, or the items of an iterable. Of ``(inputs, labels)`` it takes the inputs."""
+    """An array in chunks along its first axis, or the items of an iterable. Of a pair it takes the first."""
     array = whole_array(name, source)
     if array is None:
         for batch in source:

@@ -98,13 +98,8 @@ class Examples:
         if isinstance(value, Sequence) and len(value) == self.count:
             return True
         holds_examples = any(is_array(x) and x.shape[0] == self.count for x in getattr(value, "__dict__", {}).values())
-        if (
-            holds_examples
-            or isinstance(value, Iterator | Set)
-            or hasattr(value, "__getitem__")
-            and hasattr(value, "__len__")
-            and not hasattr(value, "shape")
-        ):
+        collection = hasattr(value, "__getitem__") and hasattr(value, "__len__") and not hasattr(value, "shape")
+        if holds_examples or collection or isinstance(value, Iterator | Set):
             raise self._refusal(name, f"is a {type(value).__name__}, which cannot be split")
         return False
 

@@ -59,7 +59,8 @@ def _survives_leverage(size: Size, unknowns: int, growth: float, delta: float) -
     """
     rows, sparsity = size.rows, size.sparsity or size.rows
     allowed, mean = growth * (1 - unknowns / rows) * sparsity**2, sparsity**2 / rows
-    if poisson_bound(unknowns * mean, delta / 2) > allowed:
+    beyond = max(poisson_bound(unknowns * mean, delta / 2) - unknowns * mean, 0)
+    if unknowns * mean + beyond * (1 + min(mean, 1)) > allowed:  # two buckets shared by one column count double
         return False
     spare = max(allowed - (unknowns - 1) * mean, 0)
     shared = math.isqrt(math.floor(spare)) + 1

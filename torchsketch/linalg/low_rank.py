@@ -72,11 +72,11 @@ def svd_lowrank(
     operand, Q = Operand(A), orthonormal(S.partial(precise(A) if A.is_sparse else A, dim=1).to(A.dtype))
     for _ in range(niter):
         Q = orthonormal(operand.times(orthonormal(operand.adjoint_times(Q))))
-    V, s, U = svd_of_product(operand.adjoint_times(Q), Q)
+    V, s, U = svd_of_product(operand.adjoint_times(Q, slab_rows=512), Q)  # this product sets the digits
     # Autograd divides by each singular value that was carried, and by each gap between two.
-    if s.requires_grad or forward_ad.unpack_dual(s).tangent is not None:
-        if (torch.cat([s, s.new_zeros(1)]).diff() >= -noise_level(s.dtype) * s[0]).any():
-            U, s, V = _with_first_derivative(operand, U.detach(), s.detach(), V.detach())
+    differentiated = s.requires_grad or forward_ad.unpack_dual(s).tangent is not None
+    if differentiated and (torch.cat([s, s.new_zeros(1)]).diff() >= -noise_level(s.dtype) * s[0]).any():
+        U, s, V = _with_first_derivative(operand, U.detach(), s.detach(), V.detach())
     return U[:, :rank].to(dtype), s[:rank].to(dtype.to_real()), V[:, :rank].to(dtype)
 
 

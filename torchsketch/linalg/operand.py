@@ -46,11 +46,11 @@ class Operand:
         slabs, rest = self.A[: threads * height].unflatten(0, (threads, height)), self.A[threads * height :]
         return torch.cat([*torch.bmm(x.T.expand(threads, -1, -1), slabs.mT), x.T @ rest.T], 1).T
 
-    def adjoint_times(self, y: Tensor) -> Tensor:
+    def adjoint_times(self, y: Tensor, *, slab_rows: int = SLAB_ROWS) -> Tensor:
         if self.A.is_sparse:
             conjugate = self._by_columns @ precise(y).conj().resolve_conj().contiguous()
         else:
-            slabs = zip(y.split(SLAB_ROWS), self.A.split(SLAB_ROWS), strict=True)
+            slabs = zip(y.split(slab_rows), self.A.split(slab_rows), strict=True)
             conjugate = functools.reduce(torch.add, (precise(part.mH @ rows) for part, rows in slabs)).T
         return conjugate.conj().resolve_conj().to(y.dtype)
 

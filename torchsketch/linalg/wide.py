@@ -108,7 +108,8 @@ def solve_wide(problem: Problem, seed: int | None) -> Solved:
     M = _transposed_stand_in(A, seed)
     factor = _factor(M, ridge, rounding)
     if factor.basis is None and factor.condition * noise * math.sqrt(len(A)) < 1:
-        if (solved := _solve_in(problem, factor, None, noise * max(factor.condition, 1))).converged:
+        solved = _solve_in(problem, factor, None, noise * max(factor.condition, 1))
+        if solved.converged:
             return solved
 
     # The rows are dependent, or the scales of the columns make them look so. Columns of unit norm tell which.

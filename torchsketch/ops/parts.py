@@ -28,9 +28,9 @@ def add_entries(matrix: Matrix, sums: Tensor, found: Entries) -> None:
     """Add each value times its column of a hashed scatter to its line of ``sums``."""
     plan, backend = matrix.plan, backend_of(sums)
     assert isinstance(plan, Scatter)
-    if backend.add_entries and private.is_plain(found.value) and not private.needs_derivative(found.value):
-        if backend.add_entries(sums, found, matrix.seed_for(sums), plan):
-            return
+    plain = private.is_plain(found.value) and not any(map(private.needs_derivative, (found.value, sums)))
+    if plain and backend.add_entries and backend.add_entries(sums, found, matrix.seed_for(sums), plan):
+        return
     dense = sums.is_contiguous() or sums.T.is_contiguous()
     for span in spans(len(found.column), backend.tile // plan.blocks):
         rows, weights = entries(matrix, found.column[span], sums.dtype.to_real())

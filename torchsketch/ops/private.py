@@ -118,7 +118,7 @@ def ragged_axis(x: Tensor) -> int:
 
 def flop_registries() -> list[dict]:
     """Those of the flop counters now running. Registering for all of them would import Triton."""
-    modes = (find("torch.utils._python_dispatch:_get_current_dispatch_mode_stack") or list)()
+    modes: list = (find("torch.utils._python_dispatch:_get_current_dispatch_mode_stack") or list)()
     return [mode.counter.flop_registry for mode in modes if hasattr(getattr(mode, "counter", None), "flop_registry")]
 
 

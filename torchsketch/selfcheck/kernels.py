@@ -40,7 +40,7 @@ def _quantizer_checks(bits: int) -> Iterator[Check]:
 
 
 def checks(device: torch.device) -> Iterator[Check]:
-    named = {"seed": 1, "device": device}
+    named: dict = {"seed": 1, "device": device}
     kinds: tuple = (ts.BlockSRHT, ts.SparseJL, ts.SRHT, ts.CirculantJL, ts.GaussianJL, ts.RademacherJL)
     for kind in kinds:
         yield from _both_ways(kind.__name__, kind(WIDTH, OUTPUTS, **named))

@@ -94,7 +94,7 @@ def _from_a_second_device(model: nn.Module, x: Tensor) -> Tensor:
 
 
 # Each situation, and the GPUs that it needs.
-SITUATIONS = {
+SITUATIONS: dict[str, tuple[Callable[..., Tensor], int]] = {
     "backward": (_gradient, 0),
     "deterministic mode": (_deterministic, 0),
     "torch.compile": (_compiled, 0),

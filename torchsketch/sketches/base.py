@@ -369,8 +369,9 @@ class Sketch(Seeded):
                 f"more than {limit}. Allow a larger eps, or use the data as it is"
             )
         sketch = cls(in_features, **keywords | sizes)
-        if (former := cls._former_sizes(in_features, promise, **keywords)) not in (None, sizes):
-            older = cls(in_features, **keywords | former | {"seed": 0, "device": "meta"})  # type: ignore[operator]
+        if (former := cls._former_sizes(in_features, promise, **keywords)) and former != sizes:
+            unallocated: dict[str, Any] = {"seed": 0, "device": "meta"}
+            older = cls(in_features, **keywords | former | unallocated)
             sketch._variants = (sketch._sizes(), older._sizes())
         return sketch
 

@@ -53,7 +53,7 @@ class MaxStable(HashedSketch):
         p: The order of the norm.
         repeats: About ``1 / eps**2`` of them give an estimate within ``1 ± eps``.
         estimator: How the sketch is read; the matrix is the same. ``"likelihood"`` allows for the noise in the
-            buckets, and needs under a third of the outputs that ``"median"`` does. Where the noise hides every
+            buckets, and mostly needs under a third of the outputs that ``"median"`` does. Where the noise hides every
             repeat's largest bucket, it warns and gives NaN.
 
     Example:

@@ -53,13 +53,14 @@ def sparse(promise: Promise) -> tuple[int, int]:
     """Calibrated. A subspace of coordinates may need more sparsity than vectors do.
 
     Some row then meets L of its columns, where the mean is m. Once that stands out from the other rows, one vector
-    of the subspace is stretched to about ``(L / s) (1 + (s - 1) / (L - m))``.
+    of the subspace is stretched to about ``(L / s) (1 + (s - 1) / (L - m))``. L is taken one higher, for the
+    luck of the neighbouring rows.
     """
     rows, least = sparse_for_vectors(promise)
 
     def enough(sparsity: int) -> bool:
         mean = promise.dimension * sparsity / rows
-        load = min(poisson_bound(mean, promise.delta / rows), promise.dimension)
+        load = min(poisson_bound(mean, promise.delta / rows) + 1, promise.dimension)
         stands_out = load - mean > math.sqrt(mean * (sparsity - 1))
         return not stands_out or load / sparsity * (1 + (sparsity - 1) / (load - mean)) <= 1 + promise.eps
 
@@ -166,9 +167,9 @@ def max_stable_median(promise: Promise, in_features: int, p: float) -> tuple[int
 def max_stable_likelihood(promise: Promise, in_features: int, p: float) -> tuple[int, int]:
     """Calibrated. The buckets put the flat vector's noise floor at its norm, which 63% of repeats then clear.
 
-    Without noise, ``(repeats - 1/3) * (norm / estimate)**p`` is a Gamma variable. The repeats are twice what that needs.
+    Without noise, ``(repeats - 1/3) * (norm / estimate)**p`` is a Gamma variable. We take twice what that needs.
     """
     buckets = smallest(lambda count: count >= _flat_noise(in_features, p) * noise_floor(count, p))
     low, high = (math.exp(min(-p * math.log1p(error), 50)) for error in (promise.error, -promise.error))
     exact = smallest(lambda n: gamma_outside(n, (n - 1 / 3) * low, (n - 1 / 3) * high) <= promise.each)
-    return buckets, max(2 * exact, math.ceil(1.5 * math.log(2 / promise.each)))
+    return buckets, max(2 * exact, math.ceil(math.log(2 / promise.each)))

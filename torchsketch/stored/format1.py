@@ -16,7 +16,7 @@ def is_held_by(state: Mapping[str, Tensor]) -> bool:
 def read_seed(seed_state: Tensor) -> int:
     if seed_state.dtype != torch.int64 or seed_state.ndim:
         raise CheckpointError(
-            f"format 1 needs 'seed_state' as one torch.int64, got {seed_state.dtype} of shape {tuple(seed_state.shape)}. "
+            f"format 1 needs 'seed_state' as one torch.int64, got {seed_state.dtype} {tuple(seed_state.shape)}. "
             "If a loader cast it, give that loader torchsketch.upgrade_state_dict(checkpoint)"
         )
     return int(seed_state) % 2**64
