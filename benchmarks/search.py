@@ -40,7 +40,9 @@ def compare(name, vectors, device):
         Q, codes = quantizers[0], quantizers[0].encode(x)
         plain, fast = faiss_index(their_x, bits), faiss_index(their_x, bits, "fs")
         recalls = ours, *(recall(index.search(their_queries, NEAREST)[1], truth) for index in (plain, fast))
-        encoding = timed({"ours": partial(Q.encode, x), "faiss": partial(plain.sa_encode, their_x)}, device, 3)
+        encoding = timed(
+            {"ours": partial(Q.encode, x), "faiss": partial(plain.sa_encode, their_x)}, device, 9 if bits == 1 else 1
+        )
         cells = [" / ".join(f"{value:.3f}" for value in recalls), f"{encoding['faiss'] / encoding['ours']:.1f}x"]
         for count, rounds in ((1, 41), (QUERIES, 3)):
             # Each library has its own pool of threads, which spin for a while after a call. So they race apart.

@@ -83,7 +83,7 @@ def pca_data():
     photographs = torch.stack([torch.tensor(image) for image in load_sample_images().images]) / 255
     for side, step in ((8, 3), (32, 6)):
         yield "Patches", photographs.unfold(1, side, step).unfold(2, side, step).reshape(-1, 3 * side**2).numpy()
-    yield "Sparse TF-IDF", TfidfVectorizer(dtype=np.float32).fit_transform(docstring_lines(30_000))
+    yield "Sparse TF-IDF", TfidfVectorizer(dtype=np.float32).fit_transform(docstring_lines(8000))
 
 
 def principal_components(device, rank=50, tolerance=0.01):
@@ -115,7 +115,7 @@ def principal_components(device, rank=50, tolerance=0.01):
 
             calls = {"ours": lambda x=x: ts.linalg.pca(x, rank, seed=0).explained_variance.cpu()}
             for peer in (by_sklearn, by_torch):
-                tried = [partial(peer, iterations) for iterations in (1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20)]
+                tried = [partial(peer, iterations) for iterations in (2, 3, 4, 6, 8, 11)]
                 calls[peer] = next((call for call in tried if error(call) < tolerance), tried[-1])
             ours, *theirs = timed(calls, device, 3).values()
             errors = " / ".join(f"{error(call):.1e}" for call in calls.values())

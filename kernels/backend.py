@@ -59,6 +59,7 @@ class Backend(NamedTuple):
     entries: Callable[[Seed, Scatter, Tensor, torch.dtype], tuple[Tensor, Tensor]]
     peaks: Callable[[Tensor, Tensor, Tensor, Seed, Scatter], None]
     encode: Callable[[Tensor, Tensor, Layout], Tensor]
+    prepare: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
     score: Callable[[Queries, Tensor, Layout, Metric], Tensor]
     zero: Callable[[Tensor], Tensor] = Tensor.zero_  # clears a new matrix of sums
     # Fused forms of what PyTorch's operators can also do. Each declines operands that it does not suit.

@@ -73,6 +73,12 @@ def check_vectors(z: Tensor, centre_products: Tensor, layout: Layout) -> None:
     _check(centre_products, (len(z),), torch.float32, z.device)
 
 
+def check_queries(rotated: Tensor, queries: Tensor, centre: Tensor) -> None:
+    """Raise unless these are what a preparing kernel takes."""
+    for x, shape in ((rotated, queries.shape), (queries, rotated.shape), (centre, rotated.shape[1:])):
+        _check(x, shape, torch.float32, rotated.device)
+
+
 def check_codes(queries: Queries, codes: Tensor, layout: Layout) -> None:
     """Raise unless these are what a scoring kernel takes."""
     _check(codes, (len(codes), layout.code_bytes), torch.uint8, codes.device)

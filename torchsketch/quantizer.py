@@ -13,8 +13,9 @@ from .inputs import Device, as_tensor, choice, floating, integer, is_array, is_s
 from .inputs.batches import CHUNK_BYTES, batches_of, row_chunks
 from .kernels import reference
 from .kernels.backend import Backend
-from .kernels.codes import MOST_FEATURES, QUERY_RANGE, Layout, Metric, Queries
+from .kernels.codes import MOST_FEATURES, Layout, Metric, Queries
 from .kernels.tiles import TILE, product, spans
+from .ops import seeds
 from .progress import progress_bar
 from .sketches.dense import GaussianJL
 from .sketches.hadamard import RandomRotation
@@ -33,6 +34,11 @@ def _uniform_rotation(seed: int, features: int) -> Tensor:
     with torch.inference_mode(False):
         Q, R = torch.linalg.qr(GaussianJL(features, features, seed=seed, device="cpu").to_dense(torch.float64))
         return (Q * R.diagonal().sign()).float()
+
+
+def _centre_and_square(signs: Tensor) -> tuple[Tensor, float]:
+    middle = centre.decode(signs)
+    return middle, middle.square().sum().item()
 
 
 class Quantizer(Seeded):
@@ -73,8 +79,13 @@ class Quantizer(Seeded):
     @property
     def centre(self) -> Tensor:
         """What is subtracted before rounding, in float32. It is zero until :meth:`fit`."""
-        self.seed  # noqa: B018  # refuses the state of another quantizer
-        return centre.decode(self.centre_bits)
+        return self._centre(self.device)[0].clone()
+
+    def _centre(self, device: torch.device) -> tuple[Tensor, float]:
+        """With its squared norm."""
+        self._seed()  # refuses the state of another quantizer
+        middle, square = seeds.read(self.centre_bits, _centre_and_square)
+        return middle.to(device), square
 
     @property
     def _layout(self) -> Layout:
@@ -175,13 +186,14 @@ class Quantizer(Seeded):
             torch.Size([4, 5, 50])
         """
         x = self._vectors("x", x)
-        rows, backend, middle = x.reshape(-1, self.features), ops.backend_of(x), self.centre.to(x.device)
+        rows, backend, middle = x.reshape(-1, self.features), ops.backend_of(x), self._centre(x.device)[0]
         codes = rows.new_empty(len(rows), self.code_bytes, dtype=torch.uint8)
         for span in spans(len(rows), 2 * backend.tile // self.features):
             centred = (rows[span] - middle).float().contiguous()
             codes[span] = backend.encode(self._rotate(centred), product(centred, middle[:, None])[:, 0], self._layout)
-            squares = codes[span, -8:-4].clone(memory_format=torch.contiguous_format).view(torch.float32)[:, 0]
-            self._refuse_unless_finite("x", rows[span], squares, span.start)
+        if len(rows):
+            squares = codes[:, -8:-4].clone(memory_format=torch.contiguous_format).view(torch.float32)[:, 0]
+            self._refuse_unless_finite("x", rows, squares)
         return codes.view(*x.shape[:-1], self.code_bytes)
 
     def decode(self, codes: Any) -> Tensor:
@@ -199,7 +211,7 @@ class Quantizer(Seeded):
             True
         """
         codes = as_tensor("codes", self._codes(codes), self.device)
-        rows, middle = codes.reshape(-1, self.code_bytes), self.centre.to(codes.device)
+        rows, middle = codes.reshape(-1, self.code_bytes), self._centre(codes.device)[0]
         found = rows.new_empty(len(rows), self.features, dtype=torch.float32)
         for span in spans(len(rows), TILE // 4 // self.features):
             levels, trailer = reference.quantize.unpack(rows[span], self._layout)
@@ -209,22 +221,17 @@ class Quantizer(Seeded):
             found[span] = self._rotate(levels * factor[:, None], back=True) + middle
         return found.view(*codes.shape[:-1], self.features)
 
-    def _prepare(self, rows: Tensor, middle: Tensor, first: int) -> Queries:
-        centred = (rows - middle).float().contiguous()
-        rotated, whole = self._rotate(centred), rows.float()
-        step = rotated.abs().amax(1, keepdim=True).div_(QUERY_RANGE).clamp_(min=torch.finfo(torch.float32).tiny)
-        squares = centred.square().sum(1, keepdim=True)
-        self._refuse_unless_finite("queries", rows, squares[:, 0], first)
-        terms = torch.cat(
-            [step, squares, product(whole, middle[:, None]), torch.linalg.vector_norm(whole, dim=1, keepdim=True)], 1
-        )
-        return Queries(rotated.div_(step).round_().to(torch.int8), terms, middle.square().sum().item())
+    def _prepare(self, rows: Tensor, first: int) -> Queries:
+        middle, centre_square = self._centre(rows.device)
+        rotated = self._rotate((rows - middle).float().contiguous())
+        integers, terms = ops.backend_of(rows).prepare(rotated, rows.float().contiguous(), middle)
+        self._refuse_unless_finite("queries", rows, terms[:, 1], first)
+        return Queries(integers, terms, centre_square)
 
     def _scores(self, rows: Tensor, codes: Any, metric: Metric) -> Iterator[tuple[slice, slice, Tensor]]:
         """Which queries, which codes, and their estimates. Each code is read once."""
         backend: Backend = ops.backend_of(rows) if self.features <= MOST_FEATURES else reference.BACKEND
-        middle = self.centre.to(rows.device)
-        tiles = [(span, self._prepare(rows[span], middle, span.start)) for span in spans(len(rows), QUERY_TILE)]
+        tiles = [(span, self._prepare(rows[span], span.start)) for span in spans(len(rows), QUERY_TILE)]
         at_once = TILE // max(min(len(rows), QUERY_TILE), 1)
         if not (isinstance(codes, Tensor) and codes.device == rows.device and codes.is_contiguous()):  # they are copied
             at_once = min(at_once, CHUNK_BYTES // self.code_bytes + 1)
@@ -296,5 +303,8 @@ class Quantizer(Seeded):
                 best[span.start] = values, indices
                 bar.update(scores.numel())
         found = best.values() or [(rows.new_empty(0, k, dtype=torch.float32), rows.new_empty(0, k, dtype=torch.int64))]
-        values, indices = (torch.cat(parts).view(*queries.shape[:-1], k) for parts in zip(*found, strict=True))
+        values, indices = (
+            (torch.cat(parts) if len(parts) > 1 else parts[0]).view(*queries.shape[:-1], k)
+            for parts in zip(*found, strict=True)
+        )
         return values, indices

@@ -16,6 +16,7 @@ BACKEND = Backend(
     entries=scatter.entries,
     peaks=scatter.peaks,
     encode=quantize.encode,
+    prepare=quantize.prepare,
     score=quantize.score,
     zero=scatter.zero,
     add_entries=scatter.add_entries,

@@ -9,7 +9,7 @@ from torch import Tensor
 native = importlib.import_module("._native", __package__)
 
 INSTRUCTION_SETS = ("avx512", "avx2", "baseline")
-DTYPES = {torch.float16: 0, torch.bfloat16: 1, torch.float32: 2, torch.float64: 3, torch.uint8: 4}
+DTYPES = {torch.float16: 0, torch.bfloat16: 1, torch.float32: 2, torch.float64: 3, torch.uint8: 4, torch.int8: 4}
 # Element updates below which a second thread costs more than it saves. OpenMP only has to wake one.
 PARALLEL_WORK = 1 << 16 if native.openmp else 1 << 19
 

@@ -11,7 +11,6 @@
 #include <limits>
 #include <memory>
 #include <new>
-#include <optional>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -95,6 +94,11 @@ struct Encode : Codes {
     const float *thresholds, *centre_products;
 };
 
+struct Prepare : Call {
+    const float *queries, *centre;
+    float* terms;
+};
+
 enum Metric : i64 { INNER_PRODUCT, L2, COSINE };
 
 struct Score : Codes {
@@ -110,7 +114,7 @@ struct Kernel {
     void (*run)(const void* call);
 };
 
-using Kernels = std::array<Kernel, 12>;
+using Kernels = std::array<Kernel, 13>;
 extern const Kernels avx512_kernels, avx2_kernels, baseline_kernels;
 
 // Calls run(body) on so many threads at once, this one among them. Builds with OpenMP have no need of it.

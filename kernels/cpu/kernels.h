@@ -5,7 +5,6 @@ namespace {
 #include "tasks.h"
 #include "lines.h"
 #include "hashing.h"
-#include "weights.h"
 #include "scatter.h"
 #include "sparse.h"
 #include "butterflies.h"
@@ -42,5 +41,6 @@ constexpr Kernels KERNELS = {
     kernel<Dense, dense_matrix<float>, dense_matrix<double>>("dense_matrix"),
     kernel<Residual, residual<float>, residual<double>>("residual"),
     kernel<Encode, encode>("encode"),
+    kernel<Prepare, prepare>("prepare"),
     kernel<Score, score>("score"),
 };

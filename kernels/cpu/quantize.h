@@ -75,6 +75,30 @@ inline void encode(const Encode& c) {
     });
 }
 
+// Rounds the rotated queries in x to the integers in `out`, and writes their four terms.
+inline void prepare(const Prepare& c) {
+    constexpr float RANGE = 127, ROUNDER = 0x1.8p23f;  // adding that leaves the nearest integer in the low bits
+    const i64 n = c.x.length;
+    run_tasks<float>(c.x.count(), c.threads, 0, [&](i64 line, float*) {
+        const float* z = reinterpret_cast<const float*>(c.x.data) + line * n;
+        Floats most = {}, centred = {}, product = {}, whole = {};
+        for (i64 i = 0; i < n; i += LANES<float>) {
+            auto part = [=](const float* from) { return load_some<float>(from + i, 1, n - i); };
+            const Floats rotated = part(z), y = part(c.queries + line * n);
+            most = magnitude(rotated) > most ? magnitude(rotated) : most;
+            centred += rotated * rotated, product += y * part(c.centre), whole += y * y;
+        }
+        float step = std::numeric_limits<float>::min();
+        UNROLL for (int lane = 0; lane < LANES<float>; lane++) step = std::max(step, most[lane] / RANGE);
+        char* integers = c.out.data + line * n;
+        for (i64 i = 0; i < n; i++) {
+            const float shifted = z[i] / step + ROUNDER;
+            integers[i] = char(read<u32>(&shifted));
+        }
+        write(c.terms + 4 * line, std::array{step, total(centred), total(product), std::sqrt(total(whole))});
+    });
+}
+
 // A step reads one vector of a code, and gives PLANES vectors of levels, plane p holding the p-th of each byte.
 // Queries are put in that order. Three-bit numbers are first spread out, two to a byte.
 template <int BITS>

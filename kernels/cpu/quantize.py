@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..codes import ROUNDING, Layout, Metric, Queries, check_codes, check_vectors, level_tables
+from ..codes import ROUNDING, Layout, Metric, Queries, check_codes, check_queries, check_vectors, level_tables
 from ..tables import NO_SEED
 from .binding import call, run
 
@@ -17,11 +17,18 @@ def encode(z: Tensor, centre_products: Tensor, layout: Layout) -> Tensor:
     return codes
 
 
+def prepare(rotated: Tensor, queries: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+    check_queries(rotated, queries, centre)
+    integers, terms = torch.empty_like(rotated, dtype=torch.int8), rotated.new_empty(len(rotated), 4)
+    run("prepare", call(rotated.unsqueeze(2), integers.unsqueeze(2), work=rotated.numel()), queries, centre, terms)
+    return integers, terms
+
+
 def score(queries: Queries, codes: Tensor, layout: Layout, metric: Metric) -> Tensor:
     check_codes(queries, codes, layout)
     found = queries.terms.new_empty(len(queries.terms), len(codes))
     levels, _ = level_tables(NO_SEED, codes.device, layout.bits)
-    common = call(codes[..., None], found[..., None], work=found.numel() * layout.features // 8)
+    common = call(codes.unsqueeze(2), found.unsqueeze(2), work=found.numel() * layout.features // 8)
     centre_square = float(queries.centre_square)
     run(
         "score",

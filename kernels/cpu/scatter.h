@@ -9,7 +9,6 @@ struct Entries {
     alignas(64) u32 row[CHUNK];  // times W
     alignas(64) T value[CHUNK];
     alignas(64) u32 buffers[2][CHUNK + SPARE_WORDS] = {};
-    const WeightTable* table = nullptr;
 
     static i64 column(i64 first, i64 i) { return first + i; }
     static i64 column(const i64* columns, i64 i) { return columns[i]; }
@@ -35,30 +34,19 @@ struct Entries {
                 bucket = (bucket + rest % c.prime * power) % c.prime;
             row[i] = (first_row + bucket) * W;
         }
-        if (c.power != 0) weigh(c, hash, block, columns, count);
-    }
-
-    template <class Columns>
-    void weigh(const Scatter& c, const Hash& hash, i64 block, Columns columns, i64 count) {
+        if (c.power == 0) return;
         const u32* coarse = hash.words(block + c.blocks, columns, count, buffers[0]);
-        i64 left[CHUNK / LANES<T>], lefts = 0;  // where the vectors start that the table does not give
-        alignas(64) T u[CHUNK];
-        if constexpr (sizeof(T) == 4)
-            for (u64 steep = table ? table->fill(coarse, count, u) : 0; steep; steep &= steep - 1)
-                left[lefts++] = __builtin_ctzll(steep) * LANES<T>;
-        for (i64 i = 0; !table && i < count; i += LANES<T>) left[lefts++] = i;
-        // Short loops overlap their long dependency chains better than one would.
-        for (i64 n = 0; n < lefts; n++) {
-            const auto word = read<Like<u32, T>>(coarse + left[n]);
-            store(u + left[n], exponential<T>(word));
-            if (!any(__builtin_convertvector(word < REFINED, Vec<Bits<T>>))) continue;
+        alignas(64) T u[CHUNK];  // three short loops overlap their long dependency chains better than one
+        u32 least = REFINED;
+        for (i64 i = 0; i < count; i++) least = std::min(least, coarse[i]);
+        for (i64 i = 0; i < count; i += LANES<T>) store(u + i, exponential<T>(read<Like<u32, T>>(coarse + i)));
+        if (least < REFINED) {
             const u32* fine = hash.words(block + 2 * c.blocks, columns, count, buffers[1]);
-            for (i64 i = left[n]; i < std::min(left[n] + LANES<T>, count); i++)
+            for (i64 i = 0; i < count; i++)
                 if (coarse[i] < REFINED) u[i] = -std::log1p(-((coarse[i] >> 1) + (fine[i] + 0.5) * 0x1p-32) * 0x1p-31);
         }
-        for (i64 n = 0; n < lefts; n++) store(u + left[n], log<T>(load(u + left[n])) * T(c.power));
-        for (i64 n = 0; n < lefts; n++) store(u + left[n], exp<T>(load(u + left[n])));
-        for (i64 i = 0; i < count; i += LANES<T>) store(value + i, load(value + i) * load(u + i));
+        for (i64 i = 0; i < count; i += LANES<T>) store(u + i, log<T>(load(u + i)) * T(c.power));
+        for (i64 i = 0; i < count; i += LANES<T>) store(value + i, load(value + i) * exp<T>(load(u + i)));
     }
 
     static i64 block_start(const Scatter& c, i64 block) {
@@ -140,8 +128,6 @@ void scatter_panels(const Scatter& c) {
     const i64 length = c.input_side().length, panels = ceil_div(c.x.count(), W), size = round_up(c.rows * W, 64);
     const i64 parts = column_parts(panels, length, std::max<i64>(16 * c.rows / c.blocks, 1 << 14), size * sizeof(T));
     const i64 part_length = round_up(ceil_div(length, parts), CHUNK);
-    std::optional<WeightTable> table;
-    if (sizeof(T) == 4 && c.power != 0 && length * c.blocks >= WeightTable::WORTH_BUILDING) table.emplace(c.power);
     auto each_chunk = [&](i64 part, auto body) {
         for (i64 first = part * part_length; first < std::min(length, (part + 1) * part_length); first += CHUNK)
             body(first, std::min(CHUNK, length - first));
@@ -151,7 +137,6 @@ void scatter_panels(const Scatter& c) {
         const i64 line = task / parts * W;
         T* tile = sums + size;
         Entries<T, W> e;
-        e.table = table ? &*table : nullptr;
         move_panel<LOAD>(c.x, line, W, 0, c.rows, sums);
         each_chunk(task % parts, [&](i64 first, i64 count) {
             for (i64 block = 0; block < c.blocks; block++) {
@@ -165,7 +150,6 @@ void scatter_panels(const Scatter& c) {
 
     auto add = [&](i64 panel, i64 part, T* sums, T* tile) {
         Entries<T, W> e;
-        e.table = table ? &*table : nullptr;
         each_chunk(part, [&](i64 first, i64 count) {
             if (count < CHUNK) std::fill_n(tile, CHUNK * W, T(0));
             move_panel<LOAD>(c.x, panel * W, W, first, count, tile);

@@ -87,17 +87,6 @@ INLINE Vec<T> lane_sums(Vec<T>* v) {
     }
 }
 
-template <class V>
-INLINE bool any(V mask) {
-#if VECTOR_BYTES == 32
-    return _mm256_movemask_ps(__m256(mask));
-#else
-    u64 found = 0;
-    UNROLL for (int i = 0; i < LANES<u64>; i++) found |= Vec<u64>(mask)[i];
-    return found;
-#endif
-}
-
 // The high halves of the 64-bit products.
 INLINE Vec<u32> multiply_high(Vec<u32> a, u32 b) {
 #if VECTOR_BYTES == 64

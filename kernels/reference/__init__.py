@@ -18,5 +18,6 @@ BACKEND = Backend(
     entries=scatter.entries,
     peaks=scatter.peaks,
     encode=quantize.encode,
+    prepare=quantize.prepare,
     score=quantize.score,
 )

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..codes import ROUNDING, THRESHOLDS, Layout, Metric, Queries
+from ..codes import QUERY_RANGE, ROUNDING, THRESHOLDS, Layout, Metric, Queries
 from ..tiles import TILE, product, spans
 
 EXACT_TERMS = 2048  # so many products of a level and a query's integer add up exactly in float32
@@ -41,6 +41,15 @@ def encode(z: Tensor, centre_products: Tensor, layout: Layout) -> Tensor:
     trailer = torch.cat([scale, squares * largest * largest, centre_products[:, None]], 1)
     packed = _regroup(numbers, bits=layout.bits, new_bits=8, count=layout.packed_bytes)
     return torch.cat([packed, trailer.view(torch.uint8)], 1)
+
+
+def prepare(rotated: Tensor, queries: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+    """The integers and terms of ``Queries``, from contiguous float32 rows before and after centring and rotating."""
+    largest = torch.linalg.vector_norm(rotated, torch.inf, 1, keepdim=True)
+    step = (largest / QUERY_RANGE).clamp(min=torch.finfo(rotated.dtype).tiny)
+    squares, norms = rotated.square().sum(1, keepdim=True), torch.linalg.vector_norm(queries, dim=1, keepdim=True)
+    terms = torch.cat([step, squares, product(queries, centre[:, None]), norms], 1)
+    return (rotated / step).round().to(torch.int8), terms
 
 
 def score(queries: Queries, codes: Tensor, layout: Layout, metric: Metric) -> Tensor:

@@ -1,6 +1,7 @@
 """Triton kernels and their launchers, for CUDA and ROCm tensors."""
 
 from ..backend import Backend, Costs
+from ..reference.quantize import prepare
 from ..tiles import TILE
 from . import block_hadamard, dense, entries, hadamard, peaks, quantize, rotation, scatter
 
@@ -18,5 +19,6 @@ BACKEND = Backend(
     entries=entries.entries,
     peaks=peaks.peaks,
     encode=quantize.encode,
+    prepare=prepare,  # queries are few
     score=quantize.score,
 )

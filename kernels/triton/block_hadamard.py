@@ -14,12 +14,13 @@ from . import hadamard, hashing
 from .butterflies import PROGRAM_BYTES, WARP_BYTES, load_slots, slot_table, transform, warps_for
 from .launch import (
     FULL_GPU,
-    all_registers,
+    LANE_REGISTERS,
     at,
     count_tiles,
     launch,
     lines_last,
     locate,
+    registers,
     side_by_side,
     tile_size,
     to_accumulator,
@@ -116,14 +117,14 @@ def _spread_blocks(
 
 def multiply(x: Tensor, out: Tensor, seed: Seed, plan: BlockHadamard, *, start: int, adjoint: bool) -> None:
     dtype, size = accumulator_dtype(x.dtype), plan.size
-    room = PROGRAM_BYTES // dtype.itemsize
+    room = PROGRAM_BYTES // dtype.itemsize // (2 if dtype.itemsize == 8 else 1)  # a larger float64 block spills
     if size > room:
         return block_hadamard.multiply(hadamard.multiply, x, out, seed, plan, start=start, adjoint=adjoint)
     x, out = lines_last(x, out)
     columns = out if adjoint else x
     groups, length, lines = columns.shape
     wanted = SECTOR_BYTES // x.itemsize if side_by_side(columns) else WARP_BYTES // dtype.itemsize // size
-    width = tile_size(lines, min(wanted, room // 2 // size))
+    width = tile_size(lines, min(wanted, PROGRAM_BYTES // 2 // dtype.itemsize // size))
     panels, blocks = groups * ceil_div(lines, width), ceil_div(start % size + length, size)
     warps = warps_for(width * size, dtype)
     parts = max(min(FULL_GPU * (1 if warps > 2 else 2) // panels, blocks // LEAST_BLOCKS), 1)
@@ -138,7 +139,7 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: BlockHadamard, *, start: 
         "BITS": size.bit_length() - 1,
         "LINES": width,
         "num_warps": warps,
-        **all_registers(warps),
+        **registers(LANE_REGISTERS // warps),
     }
     if adjoint:
         return launch(_spread_blocks, x.device, panels * parts, y=view(x), out=view(out), **arguments)

@@ -16,12 +16,12 @@ from . import hashing
 from .launch import (
     FULL_GPU,
     INTERPRETED,
-    all_registers,
     at,
     count_tiles,
     launch,
     lines_last,
     locate,
+    registers,
     tile_size,
     to_accumulator,
     view,
@@ -222,7 +222,7 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Dense, *, start: int, adj
     }
     if adjoint:
         return launch(
-            _lift, x.device, panels * strips, y=view(x), out=view(out), strips=strips, **arguments, **all_registers(4)
+            _lift, x.device, panels * strips, y=view(x), out=view(out), strips=strips, **arguments, **registers(255)
         )
     tiles = panels * ceil_div(plan.out_features, depth)
     parts = max(min(2 * FULL_GPU // tiles, strips // 8), 1)

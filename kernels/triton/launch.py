@@ -14,6 +14,7 @@ from ..plans import next_power_of_two
 from ..tiles import ceil_div
 
 FULL_GPU = 512  # programs: a few for each multiprocessor of the largest GPUs
+LANE_REGISTERS = 2048  # of a multiprocessor, for each of a warp's 32 lanes: its warps share them
 COPY_TILE = 2048  # elements: sixteen for each thread
 INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
 
@@ -38,9 +39,9 @@ def launch(kernel: Any, device: torch.device, programs: int, /, **arguments: Any
         kernel[(programs,)](**arguments)
 
 
-def all_registers(warps: int) -> dict[str, int]:
-    """A launch option. Left to itself, NVIDIA's assembler may spill a few values to reach a round register count."""
-    return {"maxnreg": min(2048 // warps, 255)} if not INTERPRETED and target_info.is_cuda() else {}
+def registers(most: int) -> dict[str, int]:
+    """A launch option. Left to itself, NVIDIA's assembler may take all it can, or spill to reach a round number."""
+    return {"maxnreg": min(most, 255)} if not INTERPRETED and target_info.is_cuda() else {}
 
 
 def multiprocessors(device: torch.device) -> int:

@@ -20,7 +20,7 @@ L2, COSINE = tl.constexpr(Metric.l2.value), tl.constexpr(Metric.cosine.value)
 TINY = tl.constexpr(torch.finfo(torch.float32).tiny)
 FEATURES = tl.constexpr(128)  # taken at a time
 ENCODED_LINES = 8  # in a program: eight features for each thread
-SCORED_CODES = 64  # in a program: a tile of the tensor cores for each warp
+SCORED_CODES = 128  # in a program: one for each thread, over which the reading of the queries is shared
 
 
 @triton.jit
@@ -31,10 +31,15 @@ def _store_float(pointers: tl.tensor, value: tl.tensor, live: tl.tensor) -> None
 
 
 @triton.jit
-def _load_word(pointers: tl.tensor, live: tl.tensor, BYTES: tl.constexpr) -> tl.tensor:
-    word = tl.load(pointers, live, other=0).to(tl.uint32)
-    for byte in tl.static_range(1, BYTES):
-        word |= tl.load(pointers + byte, live, other=0).to(tl.uint32) << 8 * byte
+def _load_word(pointers: tl.tensor, live: tl.tensor, BYTES: tl.constexpr, ALIGNED: tl.constexpr) -> tl.tensor:
+    if ALIGNED and BYTES % 2 == 0:
+        word = tl.load(pointers.to(tl.pointer_type(tl.uint32 if BYTES == 4 else tl.uint16)), live, other=0).to(
+            tl.uint32
+        )
+    else:
+        word = tl.load(pointers, live, other=0).to(tl.uint32)
+        for byte in tl.static_range(1, BYTES):
+            word |= tl.load(pointers + byte, live, other=0).to(tl.uint32) << 8 * byte
     return word
 
 
@@ -179,6 +184,7 @@ def _score(
     count: tl.tensor,
     TABLE: tl.constexpr,
     BITS: tl.constexpr,
+    ALIGNED: tl.constexpr,  # whether every code starts and ends on a multiple of four bytes
     QUERIES: tl.constexpr,
     CODES: tl.constexpr,
 ) -> None:
@@ -191,16 +197,16 @@ def _score(
     while first < features:
         # The last group may reach into the trailer, where the query has zeros.
         group = first // 8 + tl.arange(0, FEATURES // 8)[None, :]
-        levels = _levels(_load_word(code + group * BITS, live & (8 * group < features), BITS), TABLE, BITS)
+        levels = _levels(_load_word(code + group * BITS, live & (8 * group < features), BITS, ALIGNED), TABLE, BITS)
         feature = first + tl.arange(0, FEATURES)[:, None]
         part = tl.load(integers + query * features + feature, asked & (feature < features), other=0)
         exact = tl.dot(levels, part, exact, out_dtype=tl.int32)
         first += FEATURES
 
     trailer = code + code_bytes - TRAILER_BYTES
-    scale = _load_word(trailer, live, 4).to(tl.float32, bitcast=True)
-    square = _load_word(trailer + 4, live, 4).to(tl.float32, bitcast=True)
-    code_product = _load_word(trailer + 8, live, 4).to(tl.float32, bitcast=True)
+    scale = _load_word(trailer, live, 4, ALIGNED).to(tl.float32, bitcast=True)
+    square = _load_word(trailer + 4, live, 4, ALIGNED).to(tl.float32, bitcast=True)
+    code_product = _load_word(trailer + 8, live, 4, ALIGNED).to(tl.float32, bitcast=True)
     terms += 4 * query  # step, |y - c|^2, <y, c> and |y|
     centred = exact.to(tl.float32) * tl.load(terms, asked, other=0.0) * scale
     if metric == L2:
@@ -235,6 +241,7 @@ def score(queries: Queries, codes: Tensor, layout: Layout, metric: Metric) -> Te
         count=len(codes),
         TABLE=_level_words(layout),
         BITS=layout.bits,
+        ALIGNED=layout.code_bytes % 4 == 0 and codes.data_ptr() % 4 == 0,
         QUERIES=width,
         CODES=SCORED_CODES,
     )

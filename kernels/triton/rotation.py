@@ -19,12 +19,13 @@ from ..tiles import accumulator_dtype, ceil_div
 from . import hadamard
 from .butterflies import LEAST_ELEMENTS, PROGRAM_BYTES, RUN, transform, warps_for
 from .launch import (
-    all_registers,
+    LANE_REGISTERS,
     at,
     count_tiles,
     launch,
     lines_last,
     multiprocessors,
+    registers,
     side_by_side,
     tile_size,
     to_accumulator,
@@ -136,7 +137,7 @@ def _rotate_overlapping(
     rows, half = tl.arange(0, ROWS)[:, None] * width, ROWS * width
     scratch += tl.program_id(0).to(tl.int64) * 2 * half
 
-    tile = tl.program_id(0).to(tl.int64)
+    tile = tl.program_id(0)  # a tile has thousands of elements, so no count of them nears 2**31
     while tile < tiles:
         group, line, block = _rows_of(tile, blocks, lines, BLOCKS, LINES)
         first = 0
@@ -186,7 +187,9 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Rotation, *, start: int, 
     tile_blocks = min(rows // run, NEIGHBOURS) if blocks >= NEIGHBOURS else 1
     tile_lines = rows // tile_blocks
     tiles = groups * ceil_div(blocks, tile_blocks) * ceil_div(lines, tile_lines)
-    warps = warps_for(tile_blocks * tile_lines * window, dtype)
+    warps = warps_for(rows * window, dtype)
+    if window < plan.width and rows > 1:  # each row's addresses take registers too
+        warps *= 2
     arguments = {
         "x": view(x),
         "x_span": Span(0 if adjoint else start, x.shape[1]),
@@ -201,7 +204,7 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Rotation, *, start: int, 
         "LINES": tile_lines,
         "ADJOINT": adjoint,
         "num_warps": warps,
-        **all_registers(warps),
+        **registers(LANE_REGISTERS // warps),
     }
     if window == plan.width:
         return launch(_rotate, x.device, tiles, **arguments)

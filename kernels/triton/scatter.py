@@ -14,12 +14,27 @@ from ..plans import Scatter
 from ..tables import Seed, cached
 from ..tiles import TILE, accumulator_dtype, ceil_div, line_tiles, spans
 from .entries import RUNTIME, entries, entry, matrix_arguments
-from .launch import FULL_GPU, at, copy, count_tiles, launch, lines_last, locate, tile_size, to_accumulator, view
+from .launch import (
+    FULL_GPU,
+    at,
+    copy,
+    count_tiles,
+    launch,
+    lines_last,
+    locate,
+    registers,
+    tile_size,
+    to_accumulator,
+    view,
+)
 
 TABLE_ENTRIES = 1 << 22  # in a table of columns by bucket: 32 MiB in float32
 SPREAD = 1 << 16  # atomics on fewer sums than this would queue, so they go to several copies
-HASHED_BYTES = 2048  # of sums in a tile that is hashed: each also takes registers for its address and mask
-HASHED_COLUMNS = 64  # in such a tile, or the hashes would take the registers
+# In a tile that is hashed. Each element takes registers for its value, its address and its mask.
+HASHED_ELEMENTS = {torch.float32: 1024, torch.float64: 256}
+# In such a tile, by its lines. Each column takes registers for its hash.
+MOST_COLUMNS = {1: 64, 2: 64, 4: 64, 8: 32, 16: 32, 32: 16, 64: 8, 128: 8}
+SCATTER_REGISTERS = 168  # for each thread: twelve programs then fit a multiprocessor
 COLLECTED_BYTES = 8192  # of sums in a tile that is read by table
 
 
@@ -142,9 +157,9 @@ def _sum_by_bucket(x: Tensor, out: Tensor, table: tuple[Tensor, ...]) -> Tensor:
 def _tiling(columns: Tensor, start: int) -> tuple[int, dict[str, int]]:
     """The number of programs for the tensor on the matrix's input side, and the arguments that place them."""
     groups, length, lines = columns.shape
-    room = HASHED_BYTES // accumulator_dtype(columns.dtype).itemsize
+    room = HASHED_ELEMENTS[accumulator_dtype(columns.dtype)]
     width = tile_size(lines, room // 8)
-    depth = min(room // width, HASHED_COLUMNS if width < 8 else HASHED_COLUMNS // 2)
+    depth = min(room // width, MOST_COLUMNS[width])
     arguments = {"start": start, "length": length, "lines": lines, "COLUMNS": depth, "LINES": width, "num_warps": 1}
     return groups * ceil_div(length, depth) * ceil_div(lines, width), arguments
 
@@ -162,7 +177,8 @@ def bucket_sums(x: Tensor, seed: Seed, plan: Scatter, *, start: int) -> Tensor:
     programs, tiling = _tiling(x, start)
     copies = max(min(SPREAD // (groups * rows * lines), programs // FULL_GPU), 1)
     sums = x.new_zeros(groups, copies, rows, lines, dtype=dtype)
-    launch(_scatter, x.device, programs, x=view(x), sums=sums, copies=copies, **tiling, **matrix_arguments(seed, plan))
+    arguments = tiling | matrix_arguments(seed, plan) | registers(SCATTER_REGISTERS)
+    launch(_scatter, x.device, programs, x=view(x), sums=sums, copies=copies, **arguments)
     return sums.sum(1) if copies > 1 else sums[:, 0]
 
 

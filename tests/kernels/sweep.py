@@ -188,7 +188,7 @@ def fault_of(setting):
         return f"{setting}: {type(error).__name__}: {error}"
     registers, spilled = registers_and_spills(compiled)
     faults = {
-        f"spills {spilled}": spilled,
+        f"spills {spilled} bytes at {registers} registers": spilled,
         f"takes {registers} registers": setting.kernel == "_scatter" and registers > SCATTER_REGISTERS,
         f"takes {compiled.metadata.shared} bytes of shared memory": compiled.metadata.shared > SHARED_BYTES[TARGET],
         "uses TF32": re.search(r"mma\S*[tx]f32|mfma\S*xf32", compiled.asm.get("ptx") or compiled.asm["amdgcn"]),

@@ -121,14 +121,6 @@ def test_the_fused_residual(m, n, dtype, instructions):
     assert cpu.residual.residual(A, torch.ones(n + 1, 1), b) is None
 
 
-@pytest.mark.parametrize("p", [2.01, 4, 50])
-def test_tabled_weights_keep_their_digits(p, instructions):
-    M, y = ts.MaxStable(2**19, 1, p=p, seed=5), torch.ones(1)
-    with ts.use_backend("reference"):
-        expected = M.adjoint(y.double())
-    assert (M.adjoint(y) / expected - 1).abs().max() < 8 * torch.finfo(torch.float32).eps
-
-
 @pytest.mark.parametrize("ordered", [True, False])
 def test_many_sparse_entries_on_several_threads(ordered, instructions):
     S, before = ts.SparseJL(500, 32, seed=5), torch.get_num_threads()
@@ -147,7 +139,9 @@ def test_codes_and_scores_against_the_reference(bits, features, instructions):
     (levels, trailer), (exact_levels, exact_trailer) = (reference.quantize.unpack(c, layout) for c in (codes, expected))
     assert (levels != exact_levels).sum() <= 2  # a value within rounding of a threshold
     torch.testing.assert_close(trailer, exact_trailer, rtol=1e-3, atol=0)
-    queries = Queries(torch.randint(-127, 128, (5, features), dtype=torch.int8), torch.rand(5, 4), 7.0)
+    prepared, exact = (backend.prepare(z[:5], z[5:10], z[10]) for backend in (cpu.BACKEND, reference.BACKEND))
+    torch.testing.assert_close(prepared, exact, rtol=1e-4, atol=1e-4)
+    queries = Queries(*prepared, 7.0)
     for metric in Metric:
         found, exact = (backend.score(queries, codes, layout, metric) for backend in (cpu.BACKEND, reference.BACKEND))
         oracle.assert_close(found, exact.double())

@@ -82,11 +82,9 @@ def test_known_answers_on_aarch64(on_aarch64):
 
 def test_the_self_check_on_aarch64(on_aarch64):
     assert kernels.report(torch.device("cpu")) == 0
-    M = ts.MaxStable(2**18, 3, p=3, seed=0)  # long enough for the table of weights
-    oracle.assert_close(M.adjoint(torch.ones(3)), M.to_dense(torch.float64).sum(0))
     A = torch.randn(100, 5, dtype=torch.float64)
     torch.testing.assert_close(ts.linalg.lstsq(A, A[:, 0]).solution, torch.eye(5).double()[0])
-    assert len(on_aarch64) == 12
+    assert len(on_aarch64) == 13
 
 
 COUNTING_THREADS = """

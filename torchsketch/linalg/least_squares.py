@@ -15,6 +15,7 @@ from .tall import Problem, Solved, solve_by_sketch, solve_directly
 from .wide import solve_wide
 
 ROWS_PER_COLUMN = 12  # each iteration then divides the error by about sqrt(12)
+CHECKED_SPARSITY = 4  # enough with eps, since the check catches a sketch that missed and an iteration mends it
 DIRECT_WORK = 1 << 24  # rows times columns squared: a QR this small is over before an iteration gets going
 
 
@@ -84,7 +85,11 @@ def lstsq(
     if len(B) != m:
         raise ValueError(f"A has shape {tuple(A.shape)}, so b needs {m} rows, got shape {tuple(b.shape)}")
     growth = None if eps is None else growth_for(eps)
-    size = Size(max(ROWS_PER_COLUMN * n, 64)) if growth is None else gaussian_size(n, growth, delta)
+    size = (
+        Size(max(ROWS_PER_COLUMN * n, 64))
+        if growth is None
+        else Size(gaussian_size(n, growth, delta).rows, CHECKED_SPARSITY)
+    )
     if growth is None and (A.is_sparse or m >= 8 * n):
         size = Size(min(size.rows, max(m // 2, 4 * n)))
 

@@ -7,7 +7,8 @@ stall, so its memory is marked, and the host can see whether the mark is still t
 import ctypes
 import threading
 import weakref
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,11 +19,13 @@ from ..stored import CheckpointError, Identity, format1
 from ..stored.identity import decode, shortened
 from . import private
 
+Value = TypeVar("Value")
+
 compare_on_cpu = True  # tests turn it off, to run a GPU's rule without one
 
 
 class Reading(NamedTuple):
-    seed: Seed
+    value: Any
     place: tuple  # which part of its storage the tensor was
     content: bytes | None  # if it is compared
 
@@ -51,30 +54,34 @@ def content(stored: Tensor) -> bytes | None:
     return None
 
 
-def read(stored: Tensor) -> Seed:
-    """The seed in an ``identity`` buffer, or in the int64 that a program exported in format 1 holds."""
+def _seed_in(stored: Tensor) -> Seed:
+    """An ``identity`` buffer, or the int64 that a program exported in format 1 holds."""
+    return seed_for(decode(stored) if stored.ndim else Identity(format1.read_seed(stored), ""))
+
+
+def read(stored: Tensor, interpret: Callable[[Tensor], Value]) -> Value:
+    """``interpret(stored)``, which runs again only after a write. A tensor must always get the same function."""
     storage, place, found = stored.untyped_storage(), (stored.storage_offset(), stored.dtype), content(stored)
     last = _readings.get(storage)
     if last is not None and last.place == place:
         if found == last.content and (found is not None or private.is_unwritten(stored)):
-            return last.seed
+            return last.value
         if capturing(stored.device):  # nothing can be read now, and a graph keeps the matrix that it captured
-            return last.seed
+            return last.value
     if capturing(stored.device):
         raise RuntimeError("call the sketch once before capturing it in a CUDA graph, so that it can read its seed")
     with _reading, private.real_values():
-        _readings.pop(storage, None)  # or another thread would take the new mark for the old seed's
-        seed = seed_for(decode(stored) if stored.ndim else Identity(format1.read_seed(stored), ""))
-        remember(stored, seed)
-    return seed
+        _readings.pop(storage, None)  # or another thread would take the new mark for the old value's
+        remember(stored, value := interpret(stored))
+    return value
 
 
-def remember(stored: Tensor, seed: Seed) -> None:
+def remember(stored: Tensor, value: Any) -> None:
     """Note what a tensor holds now."""
     with _reading:
         if (found := content(stored)) is None:
             private.mark_unwritten(stored)
-        _readings[stored.untyped_storage()] = Reading(seed, (stored.storage_offset(), stored.dtype), found)
+        _readings[stored.untyped_storage()] = Reading(value, (stored.storage_offset(), stored.dtype), found)
 
 
 def mismatch(found: str, expected: str) -> CheckpointError:
@@ -91,7 +98,7 @@ def checked(stored: Tensor | None, description: str, x: Tensor) -> Seed:
             raise ValueError(f"sparse input needs a seed that can be read, and {description} has a fake or batched one")
         return Seed(0)
     try:
-        seed = read(stored)
+        seed = read(stored, _seed_in)
         if seed.description != description and description and seed.description not in ("", shortened(description)):
             raise mismatch(seed.description, description)
     except CheckpointError as error:
