@@ -73,16 +73,11 @@ MODELS = {
     "batch norm": lambda: nn.Sequential(nn.Linear(6, 6), nn.Unflatten(1, (2, 3)), nn.BatchNorm1d(2), nn.Softplus()),
     "spectral norm": lambda: nn.utils.spectral_norm(nn.Linear(6, 3)),
     "LSTM": lambda: Recurrent(6, 3),
-    "DataParallel": lambda: nn.DataParallel(mlp()),
+    "DataParallel": lambda: nn.DataParallel(mlp().to("cuda" if torch.cuda.is_available() else "cpu")),
     "TorchScript": lambda: torch.jit.script(mlp()),
     "compiled": lambda: torch.compile(mlp(), backend="aot_eager"),
 }
 IN_CHUNKS = list(MODELS)[:6]
-
-
-@pytest.fixture(autouse=True)
-def _on_the_cpu(monkeypatch):
-    monkeypatch.setattr("torch.nn.parallel.data_parallel._get_available_device_type", lambda: None, raising=False)
 
 
 @contextlib.contextmanager

@@ -116,6 +116,7 @@ def test_from_pretrained_with_a_quantizer(tmp_path):
 @pytest.mark.parametrize("place", ["cpu", "disk"])
 def test_accelerate_loads_and_offloads(place, include_buffers, tmp_path):
     state = ts.upgrade_state_dict(safetensors.torch.load_file(FORMAT1 / "model.safetensors"))
+    state |= nn.Linear(8, 32).state_dict(prefix="body.")
     safetensors.torch.save_file(state, file := tmp_path / "model.safetensors", {"format": "pt"})
     with accelerate.init_empty_weights(include_buffers):
         model = Model(Config())

@@ -3,6 +3,7 @@
 The files in ``format1`` are never regenerated. If one of these tests fails, the code is wrong.
 """
 
+import contextlib
 import json
 import pickle
 from pathlib import Path
@@ -164,6 +165,17 @@ def test_a_trace_runs():
         torch.jit.load(FOLDER / "traced.pt")(wave(2, 300)),
         wave(2, 300) @ oracle.matrix(ts.SparseJL(300, 10, seed=SEED)).T,
     )
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_buffers_that_are_filled_by_hand_are_read_or_refused(in_place):
+    """Copying in place casts the seed, which loses it."""
+    S, old = ts.SparseJL(32, 16, seed=1), safetensors.torch.load_file(FOLDER / "model.safetensors")
+    S(wave(1, 32))
+    for key in ("seed_state", "format_version", "description"):
+        S.state_dict()[key].copy_(old[f"head.{key}"]) if in_place else setattr(S, key, old[f"head.{key}"])
+    with pytest.raises(ts.CheckpointError, match="upgrade_state_dict") if in_place else contextlib.nullcontext():
+        assert torch.equal(S(wave(1, 32)), ts.SparseJL(32, 16, seed=SEED)(wave(1, 32)))
 
 
 def test_an_upgraded_checkpoint_has_the_entries_of_a_new_one():

@@ -92,7 +92,7 @@ def _as_matmul(matrix: Matrix, x: Tensor, *, dim: int, columns: slice, adjoint: 
         seed, length = matrix.seed_for(probe), int(columns.stop)
         dense = products.matrix(backend_of(probe), seed, matrix.plan, length=length, dtype=x.dtype, device=probe.device)
         factor = (dense[:, columns].conj() if adjoint else dense[:, columns].T).contiguous().to(x.device)
-    return x @ factor if dim == -1 else (x.movedim(dim, -1) @ factor).movedim(-1, dim)
+    return x @ factor if dim == -1 else (x.transpose(dim, -1) @ factor).transpose(dim, -1)
 
 
 def _register(name: str, plan_type: Any, *, required: int) -> Any:

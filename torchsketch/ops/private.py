@@ -96,6 +96,11 @@ def is_unwritten(x: Tensor) -> bool:
     return _is_unwritten is not None and _is_unwritten(x)
 
 
+def version(x: Any) -> int:
+    """It rises with each write in place, except one through ``.data``. An inference tensor has none."""
+    return 0 if x.is_inference() else getattr(x, "_version", 0)
+
+
 def stored_elements(x: Tensor) -> tuple[Tensor, Tensor]:
     """The indices and values of a COO tensor, without the sort that coalescing it would take."""
     if x.requires_grad or not hasattr(x, "_indices"):

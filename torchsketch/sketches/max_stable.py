@@ -209,7 +209,7 @@ class MaxStable(HashedSketch):
         return Diagnosis(estimate, variance.sqrt(), biased | (self.out_features < 2 * self.repeats))
 
     @classmethod
-    def _former_sizes(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
+    def _unbalanced_sizes(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
         if "p" not in keywords:
             raise TypeError("MaxStable.for_accuracy needs the keyword p")
         if promise.dimension > 1:
@@ -222,9 +222,13 @@ class MaxStable(HashedSketch):
     @classmethod
     def sizes_for(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
         """Unbalanced signs only add to the noise here, and a twentieth more of it does no harm."""
-        sizes = cls._former_sizes(in_features, promise, **keywords)
+        sizes = cls._unbalanced_sizes(in_features, promise, **keywords)
         rows = sizing.balanced(sizes["out_features"], blocks=sizes["repeats"], in_features=in_features, eps=1)
         return sizes | {"out_features": rows}
+
+    @classmethod
+    def _former_sizes(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
+        return cls._unbalanced_sizes(in_features, promise, **keywords)
 
     def extra_repr(self) -> str:
         return super().extra_repr() + ("" if self.estimator == "median" else f", estimator={self.estimator!r}")

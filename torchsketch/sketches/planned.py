@@ -34,7 +34,7 @@ class PlannedSketch(Sketch):
     def forward(self, x: Tensor) -> Tensor:
         if torch.compiler.is_compiling() or type(x) is not Tensor or self.dim != -1:
             return super().forward(x)
-        if (y := self._shortcuts.repeat(x, self._buffers.get("identity"))) is not None:
+        if self._buffers_are_known() and (y := self._shortcuts.repeat(x, self._buffers["identity"])) is not None:
             return y
         y = super().forward(x)
         if y.dtype == x.dtype and type(self).multiply is PlannedSketch.multiply:

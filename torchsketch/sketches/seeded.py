@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Mapping
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from .. import stored
 from ..inputs import FLOATS, Device, float_dtype, integer
 from ..kernels.plans import Purpose
 from ..kernels.reference.hashing import Source, draw
-from ..kernels.tables import Seed
+from ..kernels.tables import Seed, capturing
 from ..ops import private, seeds, subclasses
 from ..stored import KEYS, CheckpointError, Identity
 from ..stored.identity import shortened
@@ -34,6 +34,14 @@ def readable(state: Mapping[str, Any]) -> bool:
     return all(private.holds_values(value) for value in state.values() if isinstance(value, Tensor))
 
 
+class Known(NamedTuple):
+    """The buffers as they were when they were last read as a whole."""
+
+    identity: Tensor
+    description: Tensor
+    version: int  # of the description, which only a loader of format 1 has reason to write to
+
+
 class Seeded(nn.Module):
     """The buffers are the truth, since tools write to them without telling the module.
 
@@ -44,7 +52,7 @@ class Seeded(nn.Module):
     identity: Tensor
     format_version: Tensor
     _last_seed: int  # stands in while the buffers hold no values
-    _known: tuple[Tensor, Tensor] | tuple[None, None] = (None, None)  # `identity` and `description`, when last read
+    _known: Known | None = None
 
     def __init__(self, seed: int | None, device: Device, dtype: torch.dtype | None = None, **options: Any) -> None:
         """Options that are None stay out of the description, so a new option leaves old checkpoints valid."""
@@ -64,7 +72,8 @@ class Seeded(nn.Module):
                 if buffer.is_meta and key == "seed_state":
                     buffer = buffer.long()  # a loader casts format 1's seed to this
                 self._buffers[key] = unwritten(buffer, content)
-        self._last_seed, self._known = seed, (self.identity, self._buffers["description"])  # type: ignore[assignment]
+        self._last_seed = seed
+        self._note_buffers()
         if private.holds_values(self.identity):
             seeds.remember(self.identity, seeds.seed_for(identity))
 
@@ -88,7 +97,12 @@ class Seeded(nn.Module):
 
     def _read_buffers(self) -> None:
         """Check the buffers, and bring an older format up to date."""
+        if capturing(self.device):  # nothing can be read now
+            return
         state = self._own_state()
+        older = {key: value for key, value in state.items() if key != "identity"}
+        if not readable(state) and readable(older) and state["identity"].is_meta and older["description"].any():
+            state = older  # a loader has filled in format 1, and left the entry that format lacks
         if not readable(state):
             return
         try:
@@ -98,18 +112,26 @@ class Seeded(nn.Module):
         with private.real_values():
             if not state["seed_state"].is_floating_point() or stored.format1.is_held_by(state):
                 self._store_in_place(self._last_seed)
-        self._known = self._buffers["identity"], self._buffers["description"]  # type: ignore[assignment]
+        self._note_buffers()
+
+    def _note_buffers(self) -> None:
+        description = self.get_buffer("description")
+        self._known = Known(self.identity, description, private.version(description))
+
+    def _buffers_are_known(self) -> bool:
+        known, description = self._known, self._buffers["description"]
+        return known is not None and description is known.description and private.version(description) == known.version
 
     def stored_seed(self) -> Tensor:
         """The tensor that the operators read the seed from."""
         buffers = self._buffers
-        if not torch.compiler.is_dynamo_compiling() and buffers["description"] is not self._known[1]:
+        if not torch.compiler.is_dynamo_compiling() and not self._buffers_are_known():
             self._read_buffers()
         return buffers["identity" if "identity" in buffers else "seed_state"]  # type: ignore[return-value]
 
     def _seed(self) -> Seed:
         """While a tracer has swapped the buffers for fakes, it comes from the real ones."""
-        for candidate in (self.stored_seed(), self._known[0]):
+        for candidate in (self.stored_seed(), self._known.identity if self._known else None):
             if candidate is not None and private.holds_values(found := subclasses.local(candidate)):
                 self._last_seed = seeds.checked(found, self._description, found).value
                 break
@@ -140,7 +162,7 @@ class Seeded(nn.Module):
         """A loader that fills the buffers one by one may compile the model next, so read them after the last."""
         was_meta = name in KEYS and getattr(self._buffers.get(name), "is_meta", False)
         super().__setattr__(name, value)
-        if was_meta:
+        if was_meta and readable(self._own_state()):
             self._read_buffers()
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
