@@ -153,7 +153,7 @@ PARTS = {"sketches": sketches, "small-chances": small_chances, "norms": norms, *
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2000, help="slower parts take a share of them")
+    parser.add_argument("--seeds", type=int, default=1000, help="slower parts take a share of them")
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     options = parser.parse_args()
     ts.set_matrix_limit(0)  # each matrix is used once

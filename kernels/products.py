@@ -142,7 +142,7 @@ def fill_from_products(found: Tensor, apply: Callable[[Tensor, bool], Tensor]) -
     index = torch.arange(len(target), device=found.device)
     for span in spans(len(target), TILE // max(found.shape)):
         images = apply((index[span, None] == index).to(accumulator_dtype(found.dtype)), adjoint)
-        target[span] = images.conj() if adjoint else images
+        target[span] = images.conj_physical() if adjoint else images
 
 
 def columns(backend: Backend, seed: Seed, plan: Plan, index: Tensor, dtype: torch.dtype) -> Tensor | None:

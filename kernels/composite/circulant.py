@@ -130,7 +130,8 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Circulant, *, start: int,
     def backward(rows: Tensor) -> Tensor:
         spectrum, result = transform(rows, size)[:, None], rows.new_empty(len(rows), stop - start)
         for signs, spectra, taken, (before, after) in pieces(rows):
-            part = (invert(spectrum * spectra.conj(), size)[..., :block] * signs).flatten(1)
+            # Not `conj()`, which is only a flag: under a dispatch mode, as in compiled code, nothing reads it.
+            part = (invert(spectrum * spectra.conj_physical(), size)[..., :block] * signs).flatten(1)
             result[:, taken] = part[:, before : part.shape[1] - after]
         return result
 

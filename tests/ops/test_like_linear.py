@@ -7,6 +7,7 @@ from torch.utils.flop_counter import FlopCounterMode
 
 import torchsketch as ts
 from torchsketch.kernels import products
+from torchsketch.selfcheck.verdicts import matrix_limit
 
 import oracle
 from cases import every_class, every_sketch
@@ -90,3 +91,12 @@ def test_to_dense_of_a_widening_sketch_does_no_more_work_than_its_result(kind, m
     M = S.to_dense()
     assert sum(elements) <= 2 * M.numel()
     oracle.assert_close(M, S(torch.eye(20).double()).T)
+
+
+@pytest.mark.parametrize("form", ["real", "complex", "paired"])
+@pytest.mark.parametrize("limit", [0, 1 << 20], ids=["kernel", "kept matrix"])
+def test_conjugates_hold_under_a_dispatch_mode(form, limit):
+    S, y = ts.CirculantJL(D, K, form=form), torch.randn(3, K, dtype=torch.complex64)
+    with matrix_limit(limit), FlopCounterMode(display=False):
+        found = S.adjoint(y.conj())
+    oracle.assert_close(found, oracle.apply(oracle.matrix(S).mH, y.conj()))

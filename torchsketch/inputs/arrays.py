@@ -38,7 +38,7 @@ def is_array(x: Any) -> bool:
 
 def as_tensor(name: str, x: Any, device: torch.device | None = None) -> Tensor:
     """A tensor as it is, and anything else converted and put on ``device``. It may share memory with ``x``."""
-    if isinstance(x, Tensor | Proxy):
+    if isinstance(x, (Tensor, Proxy)):
         return x  # type: ignore[return-value]
     if isinstance(x, Mapping):
         return as_tensor(name, only_array(name, x), device)

@@ -14,7 +14,7 @@ Device = torch.device | str | int | None
 
 
 def _plain(value: Any) -> Any:
-    return value.item() if isinstance(value, np.generic | np.ndarray | Tensor) and value.ndim == 0 else value
+    return value.item() if isinstance(value, (np.generic, np.ndarray, Tensor)) and value.ndim == 0 else value
 
 
 def integer(name: str, value: Any, low: int = 1, high: int = 2**63 - 1) -> int:

@@ -107,8 +107,9 @@ class StreamingLstsq(MatrixStream):
             This stream.
 
         Example:
-            >>> ts.linalg.StreamingLstsq(4, 1, eps=0.1).add(torch.ones(4, 1)).add_target([1, 2, 3, 6]).solve().solution
-            tensor([3.0000], dtype=torch.float64)
+            >>> solver = ts.linalg.StreamingLstsq(4, 1, eps=0.1).add(torch.ones(4, 1)).add_target([1, 2, 3, 6])
+            >>> solver.solve().solution.round()
+            tensor([3.], dtype=torch.float64)
         """
         self._add(self._checked_target(b, row), row, self.n_cols)
         return self

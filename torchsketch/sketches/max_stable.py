@@ -221,7 +221,7 @@ class MaxStable(HashedSketch):
 
     @classmethod
     def sizes_for(cls, in_features: int, promise: Promise, **keywords: Any) -> dict[str, Any]:
-        """Unbalanced signs only add to the noise here, and a twentieth more of it does no harm."""
+        # Unbalanced signs only add to the noise here, and a twentieth more of it does no harm.
         sizes = cls._unbalanced_sizes(in_features, promise, **keywords)
         rows = sizing.balanced(sizes["out_features"], blocks=sizes["repeats"], in_features=in_features, eps=1)
         return sizes | {"out_features": rows}

@@ -46,7 +46,7 @@ class PlannedSketch(Sketch):
         return ops.apply(self._matrix(), x, dim=dim, start=start, length=length, adjoint=adjoint)
 
     def add_entries(self, sums: Tensor, line: Tensor, column: Tensor, value: Tensor) -> None:
-        """Makes only the columns that are used, if they are few and have a formula."""
+        # Only the columns that are used are made, if they are few and have a formula.
         (lines, line_number), (columns, place) = line.unique(return_inverse=True), column.unique(return_inverse=True)
         matrix, real = self._matrix(), sums.dtype.to_real()
         few = len(columns) * self.out_features <= len(lines) * self.in_features

@@ -67,7 +67,7 @@ class Seeded(nn.Module):
         with torch.inference_mode(False):
             for key, content in stored.buffers_for(Identity(seed, self._description)).items():
                 buffer = torch.tensor(
-                    content, dtype=dtype.to_real() if dtype in FLOATS else torch.float32, device=device
+                    content.tolist(), dtype=dtype.to_real() if dtype in FLOATS else torch.float32, device=device
                 )
                 if buffer.is_meta and key == "seed_state":
                     buffer = buffer.long()  # a loader casts format 1's seed to this

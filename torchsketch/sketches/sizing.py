@@ -11,6 +11,8 @@ from ..kernels.plans import BlockHadamard, next_power_of_two
 from .promise import MOST_OUTPUTS, Promise
 from .tails import UNREACHABLE, binomial_at_least, chi_squared_outside, gamma_outside, poisson_bound, smallest
 
+FEWEST_ROWS = 16  # a sum over just a few signs is too coarse for a size that was scaled from the Gaussian's
+
 
 def gaussian(promise: Promise) -> int:
     """Exact for vectors, from the chi-squared tails. Proved for a subspace, by Davidson and Szarek's bound."""
@@ -57,6 +59,7 @@ def sparse(promise: Promise) -> tuple[int, int]:
     luck of the neighbouring rows.
     """
     rows, least = sparse_for_vectors(promise)
+    rows = rows if rows > 4 else FEWEST_ROWS
 
     def enough(sparsity: int) -> bool:
         mean = promise.dimension * sparsity / rows
@@ -98,7 +101,7 @@ def block_hadamard(promise: Promise) -> int:
 
     A subspace of coordinates costs a logarithm, by the matrix Chernoff bound.
     """
-    eps, least = promise.error, math.ceil(1.1 * gaussian(promise))
+    eps, least = promise.error, max(math.ceil(1.1 * gaussian(promise)), FEWEST_ROWS)
     if promise.dimension > 1:
         chernoff = promise.dimension * math.log(2 * promise.dimension / promise.delta)
         least = math.ceil(max(1.25 * gaussian(promise), chernoff / max((1 + eps) * math.log1p(eps) - eps, eps**2 / 3)))
