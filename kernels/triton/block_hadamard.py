@@ -16,6 +16,7 @@ from .launch import (
     FULL_GPU,
     LANE_REGISTERS,
     at,
+    capability,
     count_tiles,
     launch,
     lines_last,
@@ -25,7 +26,6 @@ from .launch import (
     tile_size,
     to_accumulator,
     view,
-    within,
 )
 
 BEFORE, AFTER = tl.constexpr(reference.BEFORE), tl.constexpr(reference.AFTER)
@@ -47,6 +47,17 @@ def _signed(values: tl.tensor, lane_key: tl.tensor, block: tl.tensor) -> tl.tens
     else:
         grouped = (grouped.to(tl.uint32, bitcast=True) ^ sign).to(tl.float32, bitcast=True)
     return grouped.reshape(values.shape)
+
+
+@triton.jit
+def _block_of(
+    x: tl.tuple, group: tl.tensor, line: tl.tensor, first: tl.tensor, length: tl.tensor, SIZE: tl.constexpr
+) -> tuple:
+    """The addresses of the positions from ``first`` on, and which of them exist. 32-bit tests take fewer registers."""
+    index = tl.arange(0, SIZE)[None, :]
+    missing, count = tl.maximum(-first, 0).to(tl.int32), tl.minimum(length - tl.maximum(first, 0), SIZE)
+    inside = (index - missing).to(tl.uint32) < count.to(tl.uint32)
+    return at(x, group, first, line) + index.to(tl.int64) * x.stride, inside
 
 
 @triton.jit(do_not_specialize=["key", "parts"])
@@ -73,8 +84,8 @@ def _sum_blocks(
     total = to_accumulator(tl.zeros((32, LINES, SIZE // 32), x.data.dtype.element_ty))
     block = start // SIZE + part
     while block * SIZE - start < length:
-        position = block * SIZE - start + index
-        values = to_accumulator(tl.load(at(x, group, position, line), within(position, length) & live, other=0.0))
+        pointers, inside = _block_of(x, group, line, block * SIZE - start, length, SIZE)
+        values = to_accumulator(tl.load(pointers, inside & live, other=0.0))
         values = _signed(transform(_signed(values, before, block), BITS), after, block)
         total += values.reshape(LINES, SIZE // 32, 32).permute(2, 0, 1)
         block += parts
@@ -109,16 +120,17 @@ def _spread_blocks(
     spread *= tl.full((), scale, spread.dtype)
     block = start // SIZE + part
     while block * SIZE - start < length:
-        position = block * SIZE - start + index
         values = _signed(transform(_signed(spread, after, block), BITS), before, block)
-        tl.store(at(out, group, position, line), values, within(position, length) & live)
+        pointers, inside = _block_of(out, group, line, block * SIZE - start, length, SIZE)
+        tl.store(pointers, values, inside & live)
         block += parts
 
 
 def multiply(x: Tensor, out: Tensor, seed: Seed, plan: BlockHadamard, *, start: int, adjoint: bool) -> None:
     dtype, size = accumulator_dtype(x.dtype), plan.size
     room = PROGRAM_BYTES // dtype.itemsize // (2 if dtype.itemsize == 8 else 1)  # a larger float64 block spills
-    if size > room:
+    crowded = size == 1 << 14 and capability() >= 100  # Blackwell's code for this block needs more registers
+    if size > room or (crowded and adjoint):
         return block_hadamard.multiply(hadamard.multiply, x, out, seed, plan, start=start, adjoint=adjoint)
     x, out = lines_last(x, out)
     columns = out if adjoint else x
@@ -126,7 +138,7 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: BlockHadamard, *, start: 
     wanted = SECTOR_BYTES // x.itemsize if side_by_side(columns) else WARP_BYTES // dtype.itemsize // size
     width = tile_size(lines, min(wanted, PROGRAM_BYTES // 2 // dtype.itemsize // size))
     panels, blocks = groups * ceil_div(lines, width), ceil_div(start % size + length, size)
-    warps = warps_for(width * size, dtype)
+    warps = warps_for(width * size, dtype) // (2 if crowded else 1)
     parts = max(min(FULL_GPU * (1 if warps > 2 else 2) // panels, blocks // LEAST_BLOCKS), 1)
     arguments = {
         "slots": slot_table(seed, x.device, plan.sample),

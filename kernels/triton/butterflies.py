@@ -9,6 +9,7 @@ import triton.language as tl
 from ..plans import Hadamard
 from ..reference.hadamard import sampled_rows
 from ..tables import Seed, cached
+from .launch import capability
 
 PROGRAM_BYTES = 64 << 10  # of sums in one program: all the shared memory that the smallest target has for an exchange
 WARP_BYTES = 4096  # of sums in one warp: 32 registers for each thread
@@ -17,7 +18,8 @@ RUN = 16  # neighbours in memory that a strided tile reads together
 
 
 def warps_for(elements: int, dtype: torch.dtype) -> int:
-    return max(elements * dtype.itemsize // WARP_BYTES, 1)
+    warps = max(elements * dtype.itemsize // WARP_BYTES, 1)
+    return warps if capability() else min(warps, 8)  # sixteen of AMD's wider warps leave each thread too few registers
 
 
 @cached

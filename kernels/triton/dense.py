@@ -7,7 +7,6 @@ from torch import Tensor
 
 import triton
 import triton.language as tl
-from triton.language import target_info
 
 from ..plans import Dense
 from ..tables import Seed
@@ -21,6 +20,7 @@ from .launch import (
     launch,
     lines_last,
     locate,
+    no_tensor_cores,
     registers,
     tile_size,
     to_accumulator,
@@ -36,11 +36,6 @@ class Kind(NamedTuple):
 
     gaussian: bool
     independence: int
-
-
-@triton.constexpr_function
-def _no_tensor_cores() -> bool:
-    return target_info.is_cuda() and not target_info.cuda_capability_geq(8, 0)
 
 
 @triton.jit
@@ -79,7 +74,7 @@ def _accumulate(
     entries: tl.tensor, values: tl.tensor, total: tl.tensor, GAUSSIAN: tl.constexpr, TF32: tl.constexpr
 ) -> tl.tensor:
     """``total + entries @ values``. A float32 is three bfloat16s, so tensor cores can keep all its digits."""
-    if _no_tensor_cores():
+    if no_tensor_cores():
         total = _dot(entries, values, total, total.dtype)
     elif values.dtype != tl.float32 or TF32:
         total = _dot(entries, values, total, values.dtype, TF32)
@@ -179,7 +174,7 @@ def _largest_tile(itemsize: int, *, gaussian: bool, adjoint: bool) -> tuple[int,
     """Its rows and lines. Larger ones spill registers on some target."""
     if itemsize == 8:
         return 16, 16
-    if _no_tensor_cores():
+    if no_tensor_cores():
         return 32, 32
     if itemsize == 4:
         return 16 if gaussian and adjoint else 32, 64

@@ -44,6 +44,21 @@ def registers(most: int) -> dict[str, int]:
     return {"maxnreg": min(most, 255)} if not INTERPRETED and target_info.is_cuda() else {}
 
 
+@triton.constexpr_function
+def capability() -> int:
+    """NVIDIA's number for the GPU, such as 90 for an H100, or 0 for AMD's. The interpreter counts as an A100."""
+    target = None if INTERPRETED else target_info.current_target()
+    if target is None:
+        return 80
+    return target.arch if target.backend == "cuda" else 0
+
+
+@triton.constexpr_function
+def no_tensor_cores() -> bool:
+    """Triton uses none before Ampere, and there it cannot multiply int8 tiles at all."""
+    return 0 < capability() < 80
+
+
 def multiprocessors(device: torch.device) -> int:
     """Tensors that are on no GPU, as in the interpreter, get an A100's count."""
     on_gpu = device.type == "cuda" and torch.cuda.is_available()

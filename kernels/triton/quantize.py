@@ -13,12 +13,12 @@ from .. import codes as stored
 from ..codes import ROUNDING, Layout, Metric, Queries, check_codes, check_vectors, level_tables
 from ..tables import NO_SEED
 from ..tiles import ceil_div
-from .launch import INTERPRETED, count_tiles, launch, locate, tile_size
+from .launch import INTERPRETED, count_tiles, launch, locate, no_tensor_cores, registers, tile_size
 
 TRAILER_BYTES = tl.constexpr(stored.TRAILER_BYTES)
 L2, COSINE = tl.constexpr(Metric.l2.value), tl.constexpr(Metric.cosine.value)
 TINY = tl.constexpr(torch.finfo(torch.float32).tiny)
-FEATURES = tl.constexpr(128)  # taken at a time
+FEATURES = tl.constexpr(128)  # encoded at a time
 ENCODED_LINES = 8  # in a program: eight features for each thread
 SCORED_CODES = 128  # in a program: one for each thread, over which the reading of the queries is shared
 
@@ -80,7 +80,7 @@ def _encode(
         values = _load_features(rows, first, features, live)
         sizes, passed = tl.abs(values) / largest, tl.zeros((LINES, FEATURES), tl.int32)
         for threshold in tl.static_range((1 << BITS - 1) - 1):
-            passed += (sizes > tl.load(thresholds + threshold) * unit).to(tl.int32)
+            passed = tl.where(sizes > tl.load(thresholds + threshold) * unit, threshold + 1, passed)
         overlap += tl.sum(tl.load(levels + passed) * sizes, 1, keep_dims=True)
         numbers = (passed + tl.where(values < 0, 1 << BITS - 1, 0)).reshape(LINES, FEATURES // 8, 8)
         groups = tl.sum(numbers << BITS * tl.arange(0, 8)[None, None, :], 2)
@@ -187,6 +187,7 @@ def _score(
     ALIGNED: tl.constexpr,  # whether every code starts and ends on a multiple of four bytes
     QUERIES: tl.constexpr,
     CODES: tl.constexpr,
+    STEP: tl.constexpr,  # features at a time
 ) -> None:
     # Queries change fastest, so that a tile of codes stays in cache.
     panel, tile, _ = locate(count_tiles(queries, QUERIES), count_tiles(count, CODES))
@@ -196,12 +197,15 @@ def _score(
     exact, first = tl.zeros((CODES, QUERIES), tl.int32), 0
     while first < features:
         # The last group may reach into the trailer, where the query has zeros.
-        group = first // 8 + tl.arange(0, FEATURES // 8)[None, :]
+        group = first // 8 + tl.arange(0, STEP // 8)[None, :]
         levels = _levels(_load_word(code + group * BITS, live & (8 * group < features), BITS, ALIGNED), TABLE, BITS)
-        feature = first + tl.arange(0, FEATURES)[:, None]
+        feature = first + tl.arange(0, STEP)[:, None]
         part = tl.load(integers + query * features + feature, asked & (feature < features), other=0)
-        exact = tl.dot(levels, part, exact, out_dtype=tl.int32)
-        first += FEATURES
+        if no_tensor_cores():  # still exact: one step's sum is under 2**24
+            exact += tl.dot(levels.to(tl.float32), part.to(tl.float32), input_precision="ieee").to(tl.int32)
+        else:
+            exact = tl.dot(levels, part, exact, out_dtype=tl.int32)
+        first += STEP
 
     trailer = code + code_bytes - TRAILER_BYTES
     scale = _load_word(trailer, live, 4, ALIGNED).to(tl.float32, bitcast=True)
@@ -244,5 +248,8 @@ def score(queries: Queries, codes: Tensor, layout: Layout, metric: Metric) -> Te
         ALIGNED=layout.code_bytes % 4 == 0 and codes.data_ptr() % 4 == 0,
         QUERIES=width,
         CODES=SCORED_CODES,
+        STEP=16 if no_tensor_cores() else 128,  # without them, a thread holds whole rows of a step
+        num_warps=width // 4,
+        **registers(255),
     )
     return found

@@ -188,7 +188,7 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Rotation, *, start: int, 
     tile_lines = rows // tile_blocks
     tiles = groups * ceil_div(blocks, tile_blocks) * ceil_div(lines, tile_lines)
     warps = warps_for(rows * window, dtype)
-    if window < plan.width and rows > 1:  # each row's addresses take registers too
+    if window < plan.width and rows > 1 and warps < 8:  # each row's addresses take registers too
         warps *= 2
     arguments = {
         "x": view(x),

@@ -17,6 +17,7 @@ from .entries import RUNTIME, entries, entry, matrix_arguments
 from .launch import (
     FULL_GPU,
     at,
+    capability,
     copy,
     count_tiles,
     launch,
@@ -154,12 +155,14 @@ def _sum_by_bucket(x: Tensor, out: Tensor, table: tuple[Tensor, ...]) -> Tensor:
     return out
 
 
-def _tiling(columns: Tensor, start: int) -> tuple[int, dict[str, int]]:
+def _tiling(columns: Tensor, start: int, *, adjoint: bool) -> tuple[int, dict[str, int]]:
     """The number of programs for the tensor on the matrix's input side, and the arguments that place them."""
     groups, length, lines = columns.shape
     room = HASHED_ELEMENTS[accumulator_dtype(columns.dtype)]
     width = tile_size(lines, room // 8)
     depth = min(room // width, MOST_COLUMNS[width])
+    if width == 128 and not adjoint and capability() not in (0, 80):  # there the whole tile spills
+        depth //= 2
     arguments = {"start": start, "length": length, "lines": lines, "COLUMNS": depth, "LINES": width, "num_warps": 1}
     return groups * ceil_div(length, depth) * ceil_div(lines, width), arguments
 
@@ -174,7 +177,7 @@ def bucket_sums(x: Tensor, seed: Seed, plan: Scatter, *, start: int) -> Tensor:
             table = build(seed, x.device, plan, start + span.start, span.stop - span.start, dtype)
             total += _sum_by_bucket(x[:, span], torch.empty_like(total), table)
         return total
-    programs, tiling = _tiling(x, start)
+    programs, tiling = _tiling(x, start, adjoint=False)
     copies = max(min(SPREAD // (groups * rows * lines), programs // FULL_GPU), 1)
     sums = x.new_zeros(groups, copies, rows, lines, dtype=dtype)
     arguments = tiling | matrix_arguments(seed, plan) | registers(SCATTER_REGISTERS)
@@ -193,7 +196,7 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Scatter, *, start: int, a
     for tile in line_tiles(x, TILE // plan.out_features):
         if adjoint:
             y = x[tile] if long_runs or lines == 1 else copy(x[tile], x.new_empty(x[tile].shape))
-            programs, tiling = _tiling(out[tile], start)
+            programs, tiling = _tiling(out[tile], start, adjoint=True)
             launch(
                 _gather, x.device, programs, y=view(y), out=view(out[tile]), **tiling, **matrix_arguments(seed, plan)
             )

@@ -17,6 +17,6 @@ def sweep(*arguments):
     assert done.returncode == 0, done.stdout + done.stderr
 
 
-@pytest.mark.parametrize("target", ["sm_80", "sm_90", "gfx942"])
+@pytest.mark.parametrize("target", ["sm_75", "sm_80", "sm_90", "gfx942"])
 def test_no_spills_no_excess_shared_memory_and_no_tf32(target):
     sweep(target, "largest")

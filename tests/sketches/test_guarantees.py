@@ -74,14 +74,15 @@ def test_the_likelihood_takes_under_a_third_of_the_outputs(p, eps, delta):
 
 
 def test_the_likelihood_reads_a_stream_and_says_when_noise_hides_all():
-    M, x = ts.MaxStable.for_accuracy(2**16, eps=0.3, delta=1e-6, p=3, estimator="likelihood"), torch.randn(2, 2**16)
+    M = ts.MaxStable.for_accuracy(2**20, eps=0.3, delta=1e-6, p=3, estimator="likelihood")
+    x = torch.randn(2, 2**20)
     stream = ts.RunningSketch(M).add(x[0] + 1e6 * x[1].double()).add(-1e6 * x[1].double())
     assert M.estimate(stream.value).item() == pytest.approx(x[0].norm(3).item(), rel=0.3)
     assert not M.diagnose(stream.value).biased and M.norm(0 * x).tolist() == [0, 0]
-    spike = torch.eye(1, 2**16)[0].requires_grad_()
+    spike = torch.eye(1, 2**20)[0].requires_grad_()
     (gradient,) = torch.autograd.grad(found := M.norm(spike * 1e30), spike)
     assert found.item() == pytest.approx(1e30, rel=0.3) and gradient[0].item() == pytest.approx(found.item(), rel=1e-3)
-    narrow = ts.MaxStable(2**16, 3 * 400, p=40, repeats=3, estimator="likelihood")
+    narrow = ts.MaxStable(2**20, 3 * 400, p=40, repeats=3, estimator="likelihood")
     with pytest.warns(RuntimeWarning, match="too few"):
         assert narrow.norm(x).isnan().all()
     assert narrow.diagnose(narrow(x)).biased.all()
