@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import torch
@@ -23,17 +24,23 @@ def test_it_passes():
         assert expected in done.stdout
 
 
-def test_it_reaches_every_triton_kernel(capsys):
+def test_it_reaches_every_triton_kernel():
     pytest.importorskip("triton")
+    from torchsketch.kernels.triton.launch import launch
+
     import sweep
 
-    reached = set()
-    with sweep.launches_go_to(lambda kernel, *_, **__: reached.add(kernel.__name__)), ts.use_backend("triton"):
-        for check in kernels.checks(CPU):
+    def record(kernel, *place, **arguments):
+        reached.add(kernel.__name__)
+        launch(kernel, *place, **arguments)
+
+    reached, device = set(), torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    with sweep.launches_go_to(record), ts.use_backend("triton" if device == CPU else None):
+        for check in kernels.checks(device):
+            x = verdicts.sample(check.shape)
             with verdicts.matrix_limit(check.matrix_limit):
-                verdicts.verdict(
-                    lambda check=check: check.function(verdicts.sample(check.shape)), lambda: torch.ones(1)
-                )
+                found = verdicts.verdict(partial(check.function, x.to(device)), partial(check.function, x.double()))
+            assert found == "ok", check.name
     assert reached == sweep.LAUNCHED
 
 
