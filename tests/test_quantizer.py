@@ -173,3 +173,12 @@ def test_the_state_survives_what_a_sketch_s_does(features):
         cast.load_state_dict({key: (value + refitted[key]) / 2 for key, value in Q.state_dict().items()})
     with pytest.raises(ts.CheckpointError, match="bits=2"):
         ts.Quantizer(features, 3).load_state_dict(Q.state_dict())
+
+
+def test_a_long_search_shows_progress(monkeypatch, capsys):
+    monkeypatch.setattr("torchsketch.quantizer.QUIET_SECONDS", 0)
+    Q, x = ts.Quantizer(8, 1), torch.randn(3000, 8)
+    Q.search(x, Q.encode(x), 1, progress=False)
+    assert not capsys.readouterr().err
+    Q.search(x, Q.encode(x), 1)
+    assert "9.00M/9.00M" in capsys.readouterr().err

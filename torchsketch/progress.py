@@ -11,4 +11,4 @@ def progress_bar(total: int | None, unit: str, *, shown: bool, delay: float = 0)
         return contextlib.nullcontext(SimpleNamespace(update=lambda count: None))
     from tqdm.auto import tqdm  # slow to import
 
-    return tqdm(total=total, unit=f" {unit}", unit_scale=True, delay=delay)
+    return tqdm(total=total, unit=f" {unit}", unit_scale=total is None or total >= 10_000, delay=delay)

@@ -26,6 +26,7 @@ from .stored import CheckpointError, centre
 ROUNDS = 4  # two leave the estimates of sparse vectors biased
 NARROW = 64  # up to this width no number of rounds is near a uniform rotation, so the quantizer takes a true one
 QUERY_TILE = 1024
+QUIET_SECONDS = 2  # before a search shows its progress
 
 
 @functools.lru_cache(maxsize=16)
@@ -290,7 +291,7 @@ class Quantizer(Seeded):
             raise ValueError(f"k={k} needs a matrix of at least that many codes, got shape {tuple(codes.shape)}")
         k, largest, pairs = integer("k", k), kind != Metric.l2, len(rows) * codes.shape[0]
         best: dict[int, tuple[Tensor, Tensor]] = {}  # for each tile of queries
-        with progress_bar(pairs, "pairs", shown=progress and pairs > TILE, delay=2) as bar:
+        with progress_bar(pairs, "pairs", shown=progress and pairs > TILE, delay=QUIET_SECONDS) as bar:
             for span, some, scores in self._scores(rows, codes, kind):
                 values, indices = scores.topk(min(k, scores.shape[1]), largest=largest)
                 if span.start in best:

@@ -233,3 +233,9 @@ def test_what_cannot_be_split_is_refused_by_name(other):
     model = mlp()
     with pytest.raises(ValueError, match=r"batch\[1\]\['y'\]"):
         per_example(sketch_for(model), model, lambda model, x, _: square(model, x), torch.ones(3, 6), {"y": other})
+
+
+def test_the_progress_bar_counts_examples(capsys):
+    model = mlp()
+    per_example(sketch_for(model), model, square, torch.ones(7, 6), chunk_size=3, progress=True)
+    assert " 7/7 " in capsys.readouterr().err
