@@ -3,6 +3,7 @@
 import ctypes
 import json
 import os
+import re
 import struct
 import subprocess
 import sys
@@ -80,11 +81,13 @@ def test_known_answers_on_aarch64(on_aarch64):
     assert on_aarch64 >= {"scatter", "hadamard", "block_hadamard", "rounds", "dense"}
 
 
-def test_the_self_check_on_aarch64(on_aarch64):
+def test_every_kernel_on_aarch64(on_aarch64):
     assert kernels.report(torch.device("cpu")) == 0
+    S = ts.SparseJL(300, 32, seed=SEED)
+    oracle.assert_close(S.to_dense(), oracle.matrix(S))
     A = torch.randn(100, 5, dtype=torch.float64)
     torch.testing.assert_close(ts.linalg.lstsq(A, A[:, 0]).solution, torch.eye(5).double()[0])
-    assert len(on_aarch64) == 13
+    assert on_aarch64 == set(re.findall(r'kernel<.*>\("(\w+)"\)', (ROOT / "kernels/cpu/kernels.h").read_text()))
 
 
 COUNTING_THREADS = """
