@@ -128,4 +128,5 @@ if __name__ == "__main__":
     fully_sharded_training_keeps_the_matrix(dist.get_rank())
     shards_add_up(dist.get_rank())
     dist.destroy_process_group()
-    print("passed")
+    print("passed", flush=True)
+    os._exit(0)  # a device mesh keeps gloo's threads alive, and one that frees a tensor aborts an exiting Python
