@@ -222,6 +222,7 @@ def multiply(x: Tensor, out: Tensor, seed: Seed, plan: Dense, *, start: int, adj
     tiles = panels * ceil_div(plan.out_features, depth)
     parts = max(min(2 * FULL_GPU // tiles, strips // 8), 1)
     sums = out if parts == 1 else x.new_empty(groups * parts, *out.shape[1:], dtype=accumulator_dtype(x.dtype))
-    launch(_project, x.device, tiles * parts, x=view(x), sums=view(sums), parts=parts, **arguments)
+    options = registers(255) if x.dtype == torch.float64 else {}
+    launch(_project, x.device, tiles * parts, x=view(x), sums=view(sums), parts=parts, **arguments, **options)
     if parts > 1:
         out.copy_(sums.unflatten(0, (groups, parts)).sum(1))

@@ -17,7 +17,19 @@ from ..reference.hadamard import sign_table
 from ..tables import Seed
 from ..tiles import TILE, accumulator_dtype, ceil_div, line_tiles
 from .butterflies import LEAST_ELEMENTS, PROGRAM_BYTES, RUN, load_slots, slot_table, transform, warps_for
-from .launch import at, count_tiles, launch, lines_last, locate, side_by_side, tile_size, to_accumulator, view, within
+from .launch import (
+    at,
+    capability,
+    count_tiles,
+    launch,
+    lines_last,
+    locate,
+    side_by_side,
+    tile_size,
+    to_accumulator,
+    view,
+    within,
+)
 
 
 class Side(NamedTuple):
@@ -104,6 +116,8 @@ def _passes(size: int, columns: Tensor) -> list[Pass]:
         columns.shape[2],
     )
     run = tile_size(lines, RUN) if side_by_side(columns) else 1
+    if run == RUN and size * run == room and capability() >= 90:  # from Hopper on, so full a program spills
+        run //= 2
     if size * run <= room:
         return [Pass(step=1, bits=bits, span=1, lines=max(run, LEAST_ELEMENTS // size))]
     room //= 4  # smaller programs overlap their loads better, and there are several passes either way

@@ -64,7 +64,8 @@ def _scatter(
     block = 0
     while block < blocks:
         row, weight = entry(start + position, block, key, rows, blocks, tl.full((), factor, values.dtype), KIND)
-        tl.atomic_add(sums + (row * lines)[:, None], weight[:, None] * values, inside, sem="relaxed")
+        offset = row.to(tl.int32) * lines  # 64 bits would spill
+        tl.atomic_add(sums + offset[:, None], weight[:, None] * values, inside, sem="relaxed")
         block += 1
 
 
@@ -168,7 +169,7 @@ def _tiling(columns: Tensor, start: int, *, adjoint: bool) -> tuple[int, dict[st
 
 
 def bucket_sums(x: Tensor, seed: Seed, plan: Scatter, *, start: int) -> Tensor:
-    """The product, contiguous and in the dtype of sums."""
+    """The product, contiguous and in the dtype of sums. Callers keep each group's sums under ``2**31``."""
     (groups, length, lines), rows, dtype = x.shape, plan.out_features, accumulator_dtype(x.dtype)
     if torch.are_deterministic_algorithms_enabled():
         total = x.new_zeros(groups, rows, lines, dtype=dtype)

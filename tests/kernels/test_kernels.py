@@ -5,6 +5,8 @@ import scipy.linalg
 import torch
 
 import torchsketch as ts
+from torchsketch.kernels.plans import Scatter
+from torchsketch.kernels.tables import Seed
 
 import oracle
 from cases import OPTIONS, every_real_dtype, over
@@ -236,3 +238,13 @@ def test_float32_products_are_as_exact_as_pytorch(make, device):
     M = oracle.matrix(S)
     ours, theirs = ((y.cpu() - oracle.apply(M, x)).norm() for y in (S(x), x @ M.to(x).T))
     assert ours <= 2 * theirs
+
+
+@pytest.mark.parametrize("rows", [1000, 2**29 + 1, 2**31 - 1])
+def test_the_sums_of_a_triton_scatter_have_offsets_of_32_bits(rows, monkeypatch):
+    scatter, sizes = pytest.importorskip("torchsketch.kernels.triton.scatter"), []
+    monkeypatch.setattr(scatter, "launch", lambda *_, sums, **__: sizes.append(sums[0, 0].numel()))
+    monkeypatch.setattr(scatter, "copy", lambda *_: None)
+    x, out = (torch.empty(2**32 // rows + 1, length, 1, device="meta") for length in (5, rows))
+    scatter.multiply(x, out, Seed(0), Scatter(1, rows, 1), start=0, adjoint=False)
+    assert sum(sizes) == out.numel() and max(sizes) < 2**31
